@@ -1,0 +1,24 @@
+"""Track momentum from multiple scattering. Lengths are in cm and momenta in MeV/c."""
+
+from importlib import import_module
+from typing import Any
+
+from jaxtrack._version import __version__
+
+# Each public name and its module. They load on first use, so that `jaxtrack --help` needs no JAX.
+_PUBLIC = {
+    "InputError": "errors",
+    "InputWarning": "errors",
+    "Tracks": "tracks.container",
+}
+__all__ = ["__version__", *_PUBLIC]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _PUBLIC:
+        raise AttributeError(f"module 'jaxtrack' has no attribute {name!r}")
+    return getattr(import_module(f"jaxtrack.{_PUBLIC[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

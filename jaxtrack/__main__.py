@@ -1,0 +1,3 @@
+from jaxtrack.cli import main
+
+main(prog_name="jaxtrack")

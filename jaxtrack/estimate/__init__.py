@@ -1,0 +1,1 @@
+"""From tracks to momenta: the posterior, its search, batching and the result."""

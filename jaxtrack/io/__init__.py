@@ -1,0 +1,1 @@
+"""Reading hits and writing results, a file for each format."""

@@ -1,0 +1,1 @@
+"""Materials, particles, detectors, scattering and energy loss. No tracks here."""

@@ -1,0 +1,1 @@
+"""Tracks in memory: the container, cleaning, ordering, unrolling and the simulator."""

@@ -1,0 +1,87 @@
+"""Many tracks of different lengths, in flat arrays."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tracks:
+    """The hits of many tracks, each in order of travel.
+
+    Attributes:
+        points: (hits, 3) positions in cm. In a single view, the missing coordinate is 0.
+        offsets: (tracks + 1,) track `i` is `points[offsets[i]:offsets[i + 1]]`.
+        keys: the columns that identify a track, an entry a track. By default `track_id` counts
+            from 0.
+        axes: the coordinates that were measured: "xyz", "xz" or "yz".
+        sigma: (hits, 3) error of each hit along x, y and z in cm, or None for the detector's.
+        p_true: (tracks,) true momentum at the first hit in MeV/c, if known.
+        stops: (tracks,) whether each particle stops at its last hit, if known.
+    """
+
+    points: NDArray[np.float64]
+    offsets: NDArray[np.int64]
+    keys: dict[str, np.ndarray] = field(default_factory=dict)
+    axes: str = "xyz"
+    sigma: NDArray[np.float64] | None = None
+    p_true: NDArray[np.float64] | None = None
+    stops: NDArray[np.bool_] | None = None
+
+    def __post_init__(self) -> None:
+        if not self.keys:
+            object.__setattr__(self, "keys", {"track_id": np.arange(len(self))})
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    def __getitem__(self, index: int) -> NDArray[np.float64]:
+        """The (n, 3) hits of the track at this position."""
+        index = range(len(self))[index]
+        return self.points[self.offsets[index] : self.offsets[index + 1]]
+
+    def __repr__(self) -> str:
+        return f"Tracks({len(self)} tracks, {len(self.points)} hits in {self.axes}, cm)"
+
+    @property
+    def n_hits(self) -> NDArray[np.int64]:
+        return np.diff(self.offsets)
+
+    @property
+    def views(self) -> int:
+        return len(self.axes) - 1
+
+    def take(self, which: ArrayLike | slice) -> "Tracks":
+        """The tracks at these positions (indices, a mask or a slice), in that order."""
+        index = np.atleast_1d(np.arange(len(self))[which])  # type: ignore[index]
+        counts = self.n_hits[index]
+        offsets = offsets_of(counts)
+        rows = np.arange(offsets[-1]) + np.repeat(self.offsets[index] - offsets[:-1], counts)
+        return replace(
+            self.with_rows(rows, offsets),
+            keys={name: column[index] for name, column in self.keys.items()},
+            p_true=None if self.p_true is None else self.p_true[index],
+            stops=None if self.stops is None else self.stops[index],
+        )
+
+    def keep_hits(self, keep: NDArray[np.bool_]) -> "Tracks":
+        """The same tracks with only the hits that `keep` marks."""
+        if keep.all():
+            return self
+        return self.with_rows(np.flatnonzero(keep), offsets_of(keep)[self.offsets])
+
+    def with_rows(self, rows: np.ndarray, offsets: NDArray[np.int64]) -> "Tracks":
+        """Tracks made of these rows of `points`, divided at `offsets`."""
+        sigma = None if self.sigma is None else self.sigma.take(rows, axis=0)
+        return replace(self, points=self.points.take(rows, axis=0), offsets=offsets, sigma=sigma)
+
+    def reversed(self) -> "Tracks":
+        """The same tracks, each from its last hit to its first."""
+        mirror = np.repeat(self.offsets[:-1] + self.offsets[1:] - 1, self.n_hits)
+        return self.with_rows(mirror - np.arange(len(self.points)), self.offsets)
+
+
+def offsets_of(counts: ArrayLike) -> NDArray[np.int64]:
+    """Where each track starts, and the last one ends, given their numbers of hits."""
+    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
