@@ -7,6 +7,9 @@ from jaxtrack._version import __version__
 
 # Each public name and its module. They load on first use, so that `jaxtrack --help` needs no JAX.
 _PUBLIC = {
+    "Detector": "physics.detector",
+    "Material": "physics.materials",
+    "get_detector": "physics.presets",
     "InputError": "errors",
     "InputWarning": "errors",
     "Tracks": "tracks.container",
