@@ -1,0 +1,179 @@
+"""Make the Geant4 samples of the accuracy benchmark.
+
+DIR gets NAME.parquet (track_id, x, y, z) and NAME.truth.csv (track_id, p, stops) for each
+sample, and DIR/true/ the trajectories that they are made from, which a later run reuses.
+With --bundled, DIR is the checkout, and the small files in jaxtrack/data and tests/data are
+made instead.
+"""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from scripts.geant4_tracks import MEDIA
+from scripts.smear import smear, write_hits
+
+CHECKOUT = Path(__file__).parent.parent
+
+
+@dataclass(frozen=True)
+class Beam:
+    """A run of Geant4: momenta uniform from `p_min` to `p_max` MeV/c, followed for `length` cm."""
+
+    medium: str
+    particle: str
+    tracks: int
+    p_min: float
+    p_max: float
+    length: float
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Hits made from a beam; see `smear` for `sigma`, `length` and `reco`."""
+
+    beam: Beam
+    sigma: float
+    length: float | None = None
+    reco: bool = False
+    stops: bool = False
+
+    @property
+    def planes(self) -> bool:
+        return bool(MEDIA[self.beam.medium].layers)
+
+    @property
+    def detector(self) -> str:
+        """A preset's name, or the path of a detector file."""
+        file = CHECKOUT / "scripts" / "detectors" / f"{self.beam.medium}.toml"
+        return str(file) if file.exists() else self.beam.medium
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """What `jaxtrack.fit` is told. These electrons do not radiate."""
+        return {
+            "particle": self.beam.particle,
+            "sigma": "fit" if self.reco else self.sigma,
+            "radiation": self.beam.particle != "electron",
+        }
+
+
+CONTAINED = Beam("lar", "muon", 3000, 200, 1200, 1000)
+LEAVING = Beam("lar", "muon", 3100, 900, 4500, 400)
+SILICON = Beam("silicon", "electron", 12000, 30, 500, 56)
+GAS = Beam("gas", "electron", 8000, 3, 30, 30)
+
+SAMPLES = {
+    "silicon": Sample(SILICON, 0.007),
+    "gas": Sample(GAS, 0.1),
+    "lar_contained": Sample(CONTAINED, 0.1, stops=True),
+    "lar_1m": Sample(CONTAINED, 0.1, length=100),
+    "lar_4m": Sample(LEAVING, 0.1, length=399),
+    "lar_4m_reco": Sample(LEAVING, 0.1, length=399, reco=True),
+    "lar_protons": Sample(Beam("lar", "proton", 3000, 700, 1500, 1000), 0.1, stops=True),
+    "lar_10m": Sample(Beam("lar", "muon", 1000, 6000, 6000, 1000), 0.1),
+    # Other hit errors
+    "silicon_fine": Sample(SILICON, 0.002),
+    "gas_fine": Sample(GAS, 0.03),
+    "lar_contained_coarse": Sample(CONTAINED, 0.2, stops=True),
+    "lar_4m_fine": Sample(LEAVING, 0.03, length=399),
+    "lar_4m_coarse": Sample(LEAVING, 0.2, length=399),
+    # Other lengths
+    "lar_4m_first_50cm": Sample(LEAVING, 0.1, length=50),
+    "lar_4m_first_1m": Sample(LEAVING, 0.1, length=100),
+    "lar_4m_first_2m": Sample(LEAVING, 0.1, length=200),
+    # Detectors that are no preset
+    "xenon": Sample(Beam("lxe", "pion", 2000, 500, 2000, 101), 0.05, length=100),
+    "tungsten": Sample(Beam("tungsten", "muon", 5000, 200, 2000, 60), 0.007),
+}
+
+BUNDLED = {
+    "jaxtrack/data/example": Sample(Beam("lar", "muon", 12, 250, 1200, 200), 0.1),
+    "tests/data/lar_contained": Sample(Beam("lar", "muon", 240, 200, 800, 1000), 0.1, stops=True),
+    "tests/data/lar_protons": Sample(Beam("lar", "proton", 240, 700, 1500, 1000), 0.1, stops=True),
+    "tests/data/lar_2m": Sample(Beam("lar", "muon", 300, 700, 3000, 201), 0.1, length=200),
+    "tests/data/silicon": Sample(Beam("silicon", "electron", 1000, 30, 500, 56), 0.007),
+}
+
+
+def seed_of(*parts: object) -> int:
+    """Independent random numbers for each beam and sample, whichever others are made."""
+    return zlib.crc32(repr(parts).encode()) >> 1
+
+
+def trajectories(beam: Beam, folder: Path, *, seed: int, scale: float) -> pd.DataFrame:
+    """Run Geant4, unless `folder` holds this very run."""
+    tracks = max(1, round(beam.tracks * scale))
+    words = [beam.medium, beam.particle, *map(str, (tracks, beam.p_min, beam.p_max, beam.length))]
+    path = folder.resolve() / f"{'_'.join(words)}_seed{seed}.parquet"
+    if not path.exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        command = ["-m", "scripts.geant4_tracks", str(path), *words, str(seed_of(seed, *words))]
+        run = subprocess.run([sys.executable, *command], cwd=CHECKOUT, capture_output=True)
+        if run.returncode:
+            cause = run.stderr.decode(errors="replace")[-1000:]
+            sys.exit(f"{cause}\nGeant4 failed. It is installed by scripts/requirements.txt.")
+    return pd.read_parquet(path)
+
+
+def measure(sample: Sample, true: pd.DataFrame, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    return smear(
+        true, sample.sigma, planes=sample.planes, length=sample.length, reco=sample.reco, seed=seed
+    )
+
+
+def make_samples(folder: Path, names: list[str], *, seed: int, scale: float) -> None:
+    for name in names:
+        true = trajectories(SAMPLES[name].beam, folder / "true", seed=seed, scale=scale)
+        hits, truth = measure(SAMPLES[name], true, seed_of(seed, name))
+        write_hits(hits, folder / f"{name}.parquet")
+        truth.to_csv(folder / f"{name}.truth.csv", index=False)
+        print(f"{name}: {len(truth)} tracks, {len(hits)} hits", flush=True)
+
+
+def make_bundled(checkout: Path, *, seed: int) -> None:
+    """Each is one file, with the true momentum in a column `p_true`."""
+    with tempfile.TemporaryDirectory() as folder:
+        for name, sample in BUNDLED.items():
+            true = trajectories(sample.beam, Path(folder), seed=seed, scale=1)
+            hits, truth = measure(sample, true, seed_of(seed, name))
+            hits["p_true"] = hits["track_id"].map(truth.set_index("track_id")["p"])
+            (checkout / name).parent.mkdir(parents=True, exist_ok=True)
+            write_hits(hits, checkout / f"{name}.parquet")
+
+
+def names_in(known: list[str]) -> Any:
+    """An argparse type: some of the known names, separated by commas."""
+
+    def names(text: str) -> list[str]:
+        for name in text.split(","):
+            if name not in known:
+                raise argparse.ArgumentTypeError(f"{name!r} is none of {', '.join(known)}")
+        return text.split(",")
+
+    return names
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", metavar="DIR", type=Path)
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--scale", type=float, default=1, help="a factor on the number of tracks")
+    parser.add_argument("--only", type=names_in(list(SAMPLES)), metavar="NAME,NAME")
+    parser.add_argument("--bundled", action="store_true", help="remake the project's own data")
+    args = parser.parse_args()
+    if args.bundled:
+        make_bundled(args.folder, seed=args.seed)
+    else:
+        make_samples(args.folder, args.only or list(SAMPLES), seed=args.seed, scale=args.scale)
+
+
+if __name__ == "__main__":
+    main()
