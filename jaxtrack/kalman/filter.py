@@ -1,0 +1,106 @@
+"""The filter as a scan along tracks, and the likelihood from its innovations."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrack.kalman.step import Innovation, Kick, State, Step, advance, start
+from jaxtrack.numerics import log
+
+LOG_2PI = 1.8378770664093453
+
+
+class Series(NamedTuple):
+    """Tracks as the filter sees them.
+
+    Attributes:
+        first_variance: (views, *batch) of the first hit's error.
+        steps: arrays of (steps, views, *batch), the padding last. Any axis but the first may have
+            length 1.
+    """
+
+    first_variance: Array
+    steps: Step
+
+    def for_trials(self) -> "Series":
+        """With room for an axis of trials, ahead of the batch."""
+        steps = jax.tree.map(lambda x: x[:, :, None], self.steps)
+        return Series(self.first_variance[:, None], steps)
+
+
+class Misfit(NamedTuple):
+    """Sums of nu^2 / S - 1 and ln(S / error_variance), over views and hits from the third on."""
+
+    excess_chi2: Array
+    log_determinant: Array
+
+    @property
+    def log_likelihood(self) -> Array:
+        return -(self.excess_chi2 + self.log_determinant) / 2
+
+
+def misfit(series: Series, strength: Array) -> Misfit:
+    """Filter the tracks, with the variance strength * weight for the angle of each step.
+
+    `strength` is (steps or 1, 1, *batch).
+    """
+    steps = series.steps
+    constant = len(strength) == 1
+
+    def visit(carry: Any, inputs: Any) -> tuple[Any, None]:
+        (state, chi2, log_precision), (step, own_strength) = carry, inputs
+        kick = Kick((strength[0] if constant else own_strength) * step.weight)
+        state, new = advance(state, step, kick)
+        # Both sums are taken about what is expected of a hit, so that float32 can hold them.
+        chi2 = chi2 + step.valid * (new.value**2 * new.precision - 1)
+        log_precision = log_precision + step.valid * log(new.precision * step.error_variance)
+        return (state, chi2, log_precision), None
+
+    state = start(series.first_variance, row(steps, 0), Kick(strength[0] * steps.weight[0]))
+    rest = row((steps, None if constant else strength), slice(1, None))
+    (_, chi2, log_precision), _ = jax.lax.scan(visit, (state, 0 * state.slope, 0 * state.bb), rest)
+    return Misfit(chi2.sum(0), -jnp.broadcast_to(log_precision, chi2.shape).sum(0))
+
+
+def degrees_of_freedom(series: Series) -> Array:
+    return series.steps.valid[1:, 0].sum(0) * series.steps.rise.shape[1]
+
+
+def log_likelihood_offset(series: Series) -> Array:
+    """What `misfit` leaves out of the log-likelihood: the part that no strength changes."""
+    later = row(series.steps, slice(1, None))
+    terms = later.valid * (1 + LOG_2PI + log(later.error_variance))
+    return -terms.sum(0).mean(0) * later.rise.shape[1] / 2
+
+
+def log_likelihood(series: Series, strength: Array) -> Array:
+    """The log-density of the later hits given the first two: the paper's sum of ln beta_n."""
+    return misfit(series, strength).log_likelihood + log_likelihood_offset(series)
+
+
+def run_filter(
+    series: Series, kicks: Kick, record: Callable[[State, Innovation], Any]
+) -> tuple[State, Any]:
+    """The state at the second hit, and what `record` keeps of each hit after it."""
+
+    def visit(state: State, inputs: tuple[Step, Kick]) -> tuple[State, Any]:
+        state, innovation = advance(state, *inputs)
+        return state, record(state, innovation)
+
+    second = start(series.first_variance, row(series.steps, 0), row(kicks, 0))
+    return second, jax.lax.scan(visit, second, row((series.steps, kicks), slice(1, None)))[1]
+
+
+def row(arrays: Any, index: int | slice) -> Any:
+    """Index the first axis of every array in a tree."""
+    return jax.tree.map(lambda x: x[index], arrays)
+
+
+def prepend(first: Any, rest: Any) -> Any:
+    """Put one more row ahead of every array in a tree."""
+    return jax.tree.map(
+        lambda x, xs: jnp.concatenate([jnp.broadcast_to(x, xs.shape[1:])[None], xs]), first, rest
+    )

@@ -1,0 +1,54 @@
+import jax
+import numpy as np
+import pytest
+
+from jaxtrack.kalman.filter import log_likelihood
+from jaxtrack.kalman.smoother import hit_residuals, smooth
+from jaxtrack.kalman.step import Kick
+from jaxtrack.numerics import log
+from tests.kalman.dense import Dense
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+@pytest.mark.parametrize("correlation", [0.0, 0.6])
+@pytest.mark.parametrize("padding", [0, 5])
+def test_likelihood_equals_the_dense_gaussian(correlation, padding):
+    compiled = jax.jit(log_likelihood)
+    for seed, strength in enumerate([1e-9, 1e-5, 1e-3, 1e-1]):
+        dense = Dense(seed, correlation=correlation, strength=strength)
+        ours = compiled(dense.series(padding), np.array([[strength]]))
+        assert ours == pytest.approx(dense.log_likelihood(strength), abs=1e-9)
+
+
+def test_likelihood_with_a_strength_for_each_step():
+    dense, strength = Dense(1), np.geomspace(1e-4, 1e-2, 24)
+    ours = log_likelihood(dense.series(), strength[:, None])
+    assert ours == pytest.approx(dense.log_likelihood(strength), abs=1e-9)
+
+
+@pytest.mark.parametrize("correlation", [0.0, -0.3, 0.6])
+def test_filtered_and_smoothed_states_equal_least_squares(correlation):
+    dense = Dense(2, correlation=correlation)
+    series = dense.series(padding=3)
+    filtered, smoothed, _ = jax.jit(smooth)(series, Kick(1e-3 * series.steps.weight))
+    np.testing.assert_allclose(np.array(smoothed)[:, :25, 0], dense.smoothed(1e-3), atol=1e-10)
+    for hit in (1, 2, 10, 24):
+        expected = dense.smoothed(1e-3, hits=hit + 1)[:, hit]
+        np.testing.assert_allclose(np.array(filtered)[:, hit - 1, 0], expected, atol=1e-10)
+
+
+def test_residuals_are_those_of_leaving_each_hit_out():
+    dense = Dense(3)
+    series = dense.series()
+    score, precision = hit_residuals(smooth(series, Kick(1e-3 * series.steps.weight))[2])
+    inverse, line = np.linalg.inv(dense.covariance(1e-3)), np.c_[np.ones(25), dense.t]
+    inverse -= inverse @ line @ np.linalg.solve(line.T @ inverse @ line, line.T @ inverse)
+    np.testing.assert_allclose(score[:, 0], inverse @ dense.y, atol=1e-7)
+    np.testing.assert_allclose(precision[:, 0], np.diag(inverse), rtol=1e-8)
+
+
+def test_the_fast_logarithm_is_exact_and_has_the_right_derivatives():
+    x = np.geomspace(1e-36, 1e36, 1001)
+    np.testing.assert_allclose(jax.jit(log)(x), np.log(x), rtol=1e-15, atol=1e-15)
+    assert jax.grad(jax.grad(log))(jax.numpy.array(2.0)) == -0.25
