@@ -13,6 +13,7 @@ _PUBLIC = {
     "InputError": "errors",
     "InputWarning": "errors",
     "Tracks": "tracks.container",
+    "read": "io",
 }
 __all__ = ["__version__", *_PUBLIC]
 

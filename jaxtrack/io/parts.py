@@ -1,0 +1,182 @@
+"""Dividing a file into parts of whole tracks, which any process can read by itself."""
+
+import os
+import warnings
+from bisect import bisect_right
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pyarrow as pa
+
+from jaxtrack.errors import InputError, InputWarning
+from jaxtrack.io.cells import id_type, typed_ids
+from jaxtrack.io.formats import open_source
+from jaxtrack.io.index import divide, scan
+from jaxtrack.io.source import Chunks, PathLike, Source, reading
+from jaxtrack.io.text import TextSource
+from jaxtrack.tracks.arrow import to_arrow, whole
+from jaxtrack.tracks.columns import Columns, Layout, find_layout, has_positions, parse_columns
+from jaxtrack.tracks.container import Tracks
+from jaxtrack.tracks.keys import checked_key, track_numbers
+from jaxtrack.tracks.table import tracks_of
+
+
+@dataclass(frozen=True)
+class Part:
+    """A share of a file's tracks.
+
+    Attributes:
+        path: the file, as the user named it.
+        hits: roughly how many hits it holds.
+        stamp: the size of the file and the time of its last change, when it was planned.
+        rows: its first row and its end row, or None for the whole file.
+        place: a place before those where reading can start, and the row there.
+        only: the keys of its tracks, if other tracks have hits among its rows.
+        id_types: the dtype of each key of a text file, which only the whole file can settle.
+        last: whether no part follows.
+    """
+
+    path: str
+    hits: int
+    source: Source = field(repr=False)
+    layout: Layout = field(repr=False)
+    stamp: tuple[int, int]
+    rows: tuple[int, int] | None = None
+    place: tuple[int, int] = (0, 0)
+    only: tuple[np.ndarray, ...] | None = field(default=None, repr=False, compare=False)
+    id_types: dict[str, str] = field(default_factory=dict)
+    last: bool = True
+
+    def read(self) -> Tracks:
+        with reading(self.path):
+            if _stamp(self.source.path) != self.stamp:
+                raise InputError("It changed while it was being read: run again once it is whole.")
+            table = pa.concat_tables([self._own(table) for table in self._tables()])
+            tracks = tracks_of(table, self.layout, self.rows[0] if self.rows else 0)
+            if not isinstance(self.source, TextSource):
+                return tracks
+            types = self.id_types | {
+                "track_id": t for t in self.id_types.values() if len(tracks.keys) == 1
+            }
+            keys = {n: typed_ids(n, ids, types.get(n)) for n, ids in tracks.keys.items()}
+            return replace(tracks, keys=keys)
+
+    def _tables(self) -> Iterator[pa.Table]:
+        if self.rows is None:
+            for _, table in self.source.chunks(self.layout.used, self.layout.numbers):
+                yield table
+            return
+        start, end = self.rows
+        cursor = self._cursor()
+        while True:
+            if cursor.row + len(cursor.table) > start:
+                skip = max(start - cursor.row, 0)
+                yield cursor.table.slice(skip, end - cursor.row - skip)
+            if cursor.row + len(cursor.table) >= end:
+                break
+            cursor.row, cursor.table = cursor.row + len(cursor.table), next(cursor.chunks)[1]
+        if not self.last:
+            _PAUSED[:] = [cursor]
+
+    def _cursor(self) -> "_Cursor":
+        identity = (self.source, self.layout, self.stamp, os.getpid())
+        try:
+            cursor = _PAUSED.pop()
+        except IndexError:
+            pass
+        else:
+            if (
+                cursor.identity == identity
+                and self.rows
+                and self.place[1] <= cursor.row <= self.rows[0]
+            ):
+                return cursor
+        chunks = self.source.chunks(self.layout.used, self.layout.numbers, self.place[0])
+        return _Cursor(identity, chunks, self.place[1], next(chunks)[1])
+
+    def _own(self, table: pa.Table) -> pa.Table:
+        if self.only is None:
+            return table
+        keys = [checked_key(name, whole(table[name])) for name in self.layout.keys]
+        both = [
+            pa.concat_arrays([to_arrow("key", own).cast(key.type), key])
+            for own, key in zip(self.only, keys, strict=True)
+        ]
+        count = len(self.only[0])
+        return table.filter(track_numbers(both)[count:] < count)
+
+
+@dataclass
+class _Cursor:
+    """An open table, with its current chunk and the row at which that starts."""
+
+    identity: tuple
+    chunks: Chunks
+    row: int
+    table: pa.Table
+
+
+# The next part goes on where the last one stopped. Otherwise a compressed file, or one huge row
+# group, would be unpacked from its start for every part.
+_PAUSED: list[_Cursor] = []
+
+
+def whole_file(path: PathLike, columns: Columns = None, units: str | None = None) -> Part:
+    """The part that holds every track of a file. Only the header is read."""
+    columns = parse_columns(columns)
+    with reading(path):
+        source = open_source(path, lambda names: has_positions(names, columns))
+        layout = find_layout(
+            source.names, columns, units, stored_units=source.units, flat=source.flat
+        )
+        stamp = _stamp(source.path)
+    if isinstance(source, TextSource) and source.dialect.geant4 and not layout.has_unit:
+        warnings.warn(
+            f"{path} names no unit, so it is read in cm, but Geant4's own is mm: give --units.",
+            InputWarning,
+            stacklevel=3,
+        )
+    return Part(os.fspath(path), source.hits, source, layout, stamp)
+
+
+def plan_parts(
+    path: PathLike, *, columns: Columns = None, units: str | None = None, max_hits: int = 2_000_000
+) -> list[Part]:
+    """Parts of about `max_hits` at most, whose tracks, one after another, are those of the file."""
+    part = whole_file(path, columns, units)
+    source, layout = part.source, part.layout
+    if source.hits <= max_hits or (source.flat and not layout.keys):
+        return [part]
+    with reading(path):
+        spans, places, flat = scan(source, layout)
+        if isinstance(source, TextSource):
+            pairs = zip(layout.keys, spans.keys, strict=True)
+            part = replace(part, id_types={name: id_type(name, ids) for name, ids in pairs})
+    starts, rows = list(places), list(places.values())
+    parts = []
+    for group in divide(spans, max_hits):
+        first, end = int(spans.first[group.start]), int(spans.end[group].max())
+        hits = int(spans.hits[group].sum())
+        place = bisect_right(rows, first) - 1
+        only = None
+        if flat and hits != end - first:
+            only = tuple(key[group].to_numpy(zero_copy_only=False).copy() for key in spans.keys)
+        parts.append(
+            replace(
+                part,
+                hits=hits,
+                rows=(first, end),
+                place=(starts[place], rows[place]),
+                only=only,
+                last=group.stop == len(spans.hits),
+            )
+        )
+    return parts or [part]
+
+
+def _stamp(path: str) -> tuple[int, int]:
+    if not os.path.exists(path):
+        raise InputError("It is not there any more, or not on this machine: use a shared folder.")
+    status = os.stat(path)
+    return status.st_size, int(status.st_mtime)

@@ -1,0 +1,159 @@
+"""Writing tables and tracks, in the format that the file's suffix names."""
+
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from importlib import import_module
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from jaxtrack._version import __version__
+from jaxtrack.errors import InputError, import_extra
+from jaxtrack.io.atomic import atomic_path, check_destination
+from jaxtrack.io.formats import SUFFIXES, open_source
+from jaxtrack.io.source import PathLike
+from jaxtrack.tracks.arrow import to_arrow
+from jaxtrack.tracks.container import Tracks
+
+FORMAT_VERSION = 1
+
+Chunk = Mapping[str, np.ndarray]
+
+
+def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
+    """Refuse now, before any long work, what `write_table` would refuse."""
+    check_destination(path, inputs)
+    _format(path)
+
+
+def write_table(
+    path: PathLike,
+    columns: Chunk | Iterable[Chunk],
+    *,
+    metadata: Mapping[str, Any] | None = None,
+    inputs: Iterable[PathLike] = (),
+) -> None:
+    """Write columns, or successive chunks of them, as CSV, Parquet, HDF5 or ROOT.
+
+    The file appears whole or not at all, and never replaces one of `inputs`. All formats but CSV
+    record `metadata` as JSON under the name `jaxtrack`, with the versions of program and format.
+    """
+    _write(path, [columns] if isinstance(columns, Mapping) else columns, metadata, inputs)
+
+
+def write_tracks(
+    path: PathLike,
+    tracks: Tracks | Iterable[Tracks],
+    *,
+    metadata: Mapping[str, Any] | None = None,
+    inputs: Iterable[PathLike] = (),
+) -> None:
+    """Write a row for each hit, as `read` takes it. Successive `Tracks` need distinct keys."""
+    pieces = [tracks] if isinstance(tracks, Tracks) else tracks
+    _write(path, map(_hit_columns, pieces), metadata, inputs)
+
+
+def _hit_columns(tracks: Tracks) -> Chunk:
+    counts = tracks.n_hits
+    columns = {name: np.repeat(values, counts) for name, values in tracks.keys.items()}
+    for prefix, values in (("", tracks.points), ("sigma_", tracks.sigma)):
+        if values is not None:
+            columns |= {prefix + axis: values[:, "xyz".index(axis)] for axis in tracks.axes}
+    for name, values in (("p_true", tracks.p_true), ("stops", tracks.stops)):
+        if values is not None:
+            columns[name] = np.repeat(values, counts)
+    return columns
+
+
+def _format(path: PathLike) -> str:
+    kind = SUFFIXES.get(Path(path).suffix.lower())
+    if kind in (None, "npz"):
+        raise InputError(
+            f"Cannot tell how to write {path}: end it in .csv, .parquet, .h5 or .root."
+        )
+    if kind == "hdf5":
+        import_extra("h5py", "hdf5", "Writing HDF5")
+    if kind == "root":
+        import_extra("uproot", "root", "Writing ROOT")
+    return str(kind)
+
+
+def _write(
+    path: PathLike,
+    chunks: Iterable[Chunk],
+    metadata: Mapping[str, Any] | None,
+    inputs: Iterable[PathLike],
+) -> None:
+    kind = _format(path)
+    write = import_module(f"jaxtrack.io.{kind}").write
+    record = {**(metadata or {}), "version": __version__, "format_version": FORMAT_VERSION}
+    text = json.dumps(record, default=lambda v: v.tolist() if hasattr(v, "tolist") else str(v))
+    with atomic_path(path, inputs) as partial:
+        tables = _tables(chunks)
+        first = next(tables, None)
+        if first is None:
+            raise InputError(f"There is nothing to write to {path}: give at least one track.")
+        if kind == "text":
+            write(partial, chain([first], tables), first.schema, text)
+            return
+        earlier = partial.with_name(f"{partial.stem}-earlier{partial.suffix}")
+        try:
+            run = _Run(chain([first], tables), first.schema)
+            write(partial, run, run.schema, text)
+            while run.misfit is not None:
+                # One input has numbers for ids and a later one text: write what we have again.
+                partial.replace(earlier)
+                written = open_source(earlier, lambda names: True).chunks(run.schema.names)
+                again = chain((table for _, table in written), [run.misfit], tables)
+                run = _Run(again, _wider(run.schema, run.misfit.schema))
+                write(partial, run, run.schema, text)
+        finally:
+            earlier.unlink(missing_ok=True)
+
+
+def _tables(chunks: Iterable[Chunk]) -> Iterator[pa.Table]:
+    names = None
+    for chunk in chunks:
+        names = names or list(chunk)
+        if set(chunk) != set(names):
+            raise InputError(
+                f"Some tracks have the columns {', '.join(names)} and others {', '.join(chunk)}:"
+                " write them to separate files."
+            )
+        arrays = [to_arrow(name, chunk[name]) for name in names]
+        arrays = [a.cast(pa.string()) if a.type in _TEXTS else a for a in arrays]
+        yield pa.table(arrays, names=names)
+
+
+_TEXTS = (pa.null(), pa.binary(), pa.large_string())
+
+
+class _Run:
+    """The tables up to the first that does not fit the schema, which is kept as `misfit`."""
+
+    def __init__(self, tables: Iterator[pa.Table], schema: pa.Schema) -> None:
+        self.tables, self.schema = tables, schema
+        self.misfit: pa.Table | None = None
+
+    def __iter__(self) -> Iterator[pa.Table]:
+        for table in self.tables:
+            if len(table) and _wider(self.schema, table.schema) != self.schema:
+                self.misfit = table
+                return
+            yield table.cast(self.schema)
+
+
+def _wider(one: pa.Schema, other: pa.Schema) -> pa.Schema:
+    def common(a: pa.DataType, b: pa.DataType) -> pa.DataType:
+        if a == b:
+            return a
+        if pa.types.is_floating(a) and pa.types.is_floating(b):
+            return pa.float64()
+        if pa.types.is_integer(a) and pa.types.is_integer(b) and pa.uint64() not in (a, b):
+            return pa.int64()
+        return pa.string()
+
+    return pa.schema([(a.name, common(a.type, b.type)) for a, b in zip(one, other, strict=True)])

@@ -1,0 +1,179 @@
+"""From an Arrow table to tracks."""
+
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxtrack.errors import InputError
+from jaxtrack.tracks.arrow import depth, lengths, whole
+from jaxtrack.tracks.cleaning import unset_points
+from jaxtrack.tracks.columns import Layout
+from jaxtrack.tracks.container import Tracks, offsets_of
+from jaxtrack.tracks.keys import checked_key, group_rows, key_values
+
+_YES = ("true", "t", "yes", "y", "1", "1.0")
+_NO = ("false", "f", "no", "n", "0", "0.0", "")
+
+
+def tracks_of(table: pa.Table, layout: Layout, first_entry: int = 0) -> Tracks:
+    """The tracks of a table with a hit in each row, or with lists of hits."""
+    rows = _Rows(table, layout)
+    keys = {name: checked_key(name, rows.at_own_level(name)) for name in layout.keys}
+    order, offsets, level = rows.grouped(keys)
+
+    def per_track(name: str, values: pa.Array) -> pa.Array:
+        return values.take(rows.index_of_tracks(name, level, order, offsets))
+
+    labels = {name: key_values(per_track(name, key)) for name, key in keys.items()}
+    labels = _complete_keys(labels, rows, level, order, offsets, first_entry)
+    p_true = stops = None
+    if name := layout.names.get("p_true"):
+        p_true = _numbers(name, per_track(name, rows.at_own_level(name)))
+        p_true = _scaled(p_true, layout.factors["p_true"])
+    if name := layout.names.get("stops"):
+        flags = pa.array(as_flags(name, rows.at_own_level(name)))
+        stops = per_track(name, flags).fill_null(False).to_numpy(zero_copy_only=False)
+        if rows.depths[name] == rows.depth:  # a flag on any hit counts, often only the last
+            marked = flags.to_numpy(zero_copy_only=False)
+            stops = np.diff(offsets_of(marked if order is None else marked[order])[offsets]) > 0
+
+    def stacked(roles: list[str | None]) -> np.ndarray:
+        values = np.zeros((rows.hits, 3))
+        for axis, role in enumerate(roles):
+            if role:
+                values[:, axis] = rows.per_hit(layout.names[role])
+        return values if order is None else values.take(order, axis=0)
+
+    def in_cm(values: np.ndarray, roles: list[str | None]) -> np.ndarray:
+        for axis, role in enumerate(roles):
+            if role and layout.factors[role] != 1:
+                values[:, axis] = _scaled(values[:, axis], layout.factors[role])
+        return values
+
+    axes: list[str | None] = [axis if axis in layout.axes else None for axis in "xyz"]
+    tracks = Tracks(stacked(axes), offsets, labels, layout.axes, p_true=p_true, stops=stops)
+    if any(layout.factors[axis] != 1 for axis in layout.axes):
+        tracks.points[unset_points(tracks)] = np.nan  # -999 is no longer -999 in cm
+        in_cm(tracks.points, axes)
+    errors = [_error_role(axis, layout) for axis in axes]
+    return replace(tracks, sigma=in_cm(stacked(errors), errors)) if any(errors) else tracks
+
+
+def as_flags(name: str, column: pa.Array) -> np.ndarray:
+    if pa.types.is_boolean(column.type):
+        return column.fill_null(False).to_numpy(zero_copy_only=False)
+    coded = column.cast(pa.string()).fill_null("").dictionary_encode()
+    words = [word.strip().lower() for word in coded.dictionary.to_pylist()]
+    if wrong := [word for word in words if word not in _YES + _NO]:
+        raise InputError(f"Column {name!r} holds {wrong[0][:40]!r}: write true or false, 1 or 0.")
+    return np.isin(words, _YES)[coded.indices.to_numpy()]
+
+
+class _Rows:
+    """The columns of a table, each at level 0 (rows), 1 (items of lists) or 2 (lists of lists)."""
+
+    def __init__(self, table: pa.Table, layout: Layout) -> None:
+        self.columns = {name: whole(table[name]) for name in layout.used}
+        self.depths = {name: depth(column.type) for name, column in self.columns.items()}
+        self.z = layout.names["z"]
+        self.depth = self.depths[self.z]
+        if self.depth > 2:
+            raise InputError(f"Column {self.z!r} has lists more than two deep: flatten it.")
+        self.counts, column = [], self.columns[self.z]
+        for _ in range(self.depth):
+            self.counts.append(lengths(column))
+            column = column.flatten()
+        self.hits = len(column)
+        for axis in layout.axes:
+            if self.depths[layout.names[axis]] != self.depth:
+                raise self._mismatch(layout.names[axis])
+
+    def at_own_level(self, name: str) -> pa.Array:
+        column = self.columns[name]
+        for level in range(self.depths[name]):
+            if level >= self.depth or not np.array_equal(lengths(column), self.counts[level]):
+                raise self._mismatch(name)
+            column = column.flatten()
+        return column
+
+    def per_hit(self, name: str) -> np.ndarray:
+        values = _numbers(name, self.at_own_level(name))
+        return self.repeated(values, self.depths[name], self.depth)
+
+    def repeated(self, values: np.ndarray, level: int, down_to: int) -> np.ndarray:
+        for counts in self.counts[level:down_to]:
+            values = np.repeat(values, counts)
+        return values
+
+    def grouped(self, keys: dict[str, pa.Array]) -> tuple[np.ndarray | None, np.ndarray, int]:
+        """The order of the hits, the offsets of the tracks, and the level that defines a track."""
+        of_hits = [key for name, key in keys.items() if self.depths[name] == self.depth]
+        if self.depth and not of_hits:
+            return None, offsets_of(self.counts[-1]), self.depth - 1
+        if self.depth:  # a track never reaches beyond its list
+            of_hits.insert(0, pa.array(self.owners(self.depth - 1, self.depth)))
+        if not of_hits:
+            return None, np.array([0, self.hits] if self.hits else [0]), 0
+        return *group_rows(of_hits), self.depth
+
+    def owners(self, level: int, of_level: int) -> np.ndarray:
+        return self.repeated(np.arange(len(self.counts[level])), level, of_level)
+
+    def index_of_tracks(
+        self, name: str | int, level: int, order: np.ndarray | None, offsets: np.ndarray
+    ) -> pa.Array:
+        """Where each track finds its value in a column (or a level): at its first hit."""
+        own = self.depths[name] if isinstance(name, str) else name
+        first = offsets[:-1] if order is None else order[offsets[:-1]]
+        if own == self.depth:
+            return pa.array(first, mask=np.diff(offsets) == 0)
+        owners = self.owners(own, level)
+        return pa.array(owners[first] if level == self.depth else owners)
+
+    def _mismatch(self, name: str) -> InputError:
+        return InputError(
+            f"Columns {name!r} and {self.z!r} differ in the lengths of their lists: choose columns"
+            " of the same hits with --columns."
+        )
+
+
+def _complete_keys(
+    keys: dict[str, np.ndarray],
+    rows: _Rows,
+    level: int,
+    order: np.ndarray | None,
+    offsets: np.ndarray,
+    first_entry: int,
+) -> dict[str, np.ndarray]:
+    """Number the entries, and the lists within them, where no column tells them apart."""
+    levels = {rows.depths[name] for name in keys}
+    if rows.depth:
+        entries = rows.index_of_tracks(0, level, order, offsets).to_numpy()
+        if 0 not in levels:
+            keys = {"entry": entries + first_entry} | keys
+        if rows.depth == 2 and 1 not in levels:
+            lists = rows.index_of_tracks(1, level, order, offsets).to_numpy()
+            name = "list" if "track_id" in keys else "track_id"
+            keys = keys | {name: lists - offsets_of(rows.counts[0])[entries]}
+    return {"track_id": next(iter(keys.values()))} if len(keys) == 1 else keys
+
+
+def _error_role(axis: str | None, layout: Layout) -> str | None:
+    return next((r for r in (f"sigma_{axis}", "sigma") if axis and r in layout.names), None)
+
+
+def _scaled(values: np.ndarray, factor: Fraction) -> np.ndarray:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return values * factor.numerator / factor.denominator
+
+
+def _numbers(name: str, column: pa.Array) -> np.ndarray:
+    try:
+        if pa.types.is_boolean(column.type):
+            raise pa.ArrowTypeError
+        return pc.cast(column, pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    except pa.ArrowException as error:
+        raise InputError(f"Column {name!r} must hold numbers, not {column.type}.") from error
