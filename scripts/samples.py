@@ -15,12 +15,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from jaxtrack.physics.detector import Detector
+from jaxtrack.physics.presets import PRESETS, get_detector
 from scripts.geant4_tracks import MEDIA
 from scripts.smear import smear, write_hits
 
 CHECKOUT = Path(__file__).parent.parent
+MATERIALS = {"G4_lXe": "liquid_xenon", "G4_Si": "silicon", "G4_W": "tungsten"}
 
 
 @dataclass(frozen=True)
@@ -50,10 +54,23 @@ class Sample:
         return bool(MEDIA[self.beam.medium].layers)
 
     @property
-    def detector(self) -> str:
-        """A preset's name, or the path of a detector file."""
-        file = CHECKOUT / "scripts" / "detectors" / f"{self.beam.medium}.toml"
-        return str(file) if file.exists() else self.beam.medium
+    def detector(self) -> Detector:
+        """The preset, or else what Geant4 was given."""
+        if self.beam.medium in PRESETS:
+            return get_detector(self.beam.medium)
+        medium, length = MEDIA[self.beam.medium], self.beam.length
+        if not medium.layers:
+            fill = MATERIALS[medium.fill]
+            return Detector.bulk(fill, sigma=self.sigma, pitch=medium.pitch, length=length)
+        names, thickness = zip(*medium.layers, strict=True)
+        planes, depth = round(length / medium.pitch), np.cumsum([0, *thickness[:-1]])
+        return Detector.stack(
+            z=np.add.outer(medium.pitch * np.arange(planes), depth).ravel(),
+            thickness=np.tile(thickness, planes),
+            material=[MATERIALS[name] for name in names] * planes,
+            active=[n == 0 for n in range(len(names))] * planes,
+            sigma=self.sigma,
+        )
 
     @property
     def options(self) -> dict[str, Any]:

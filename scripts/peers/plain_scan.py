@@ -27,12 +27,12 @@ def track_log_likelihood(log_s: jax.Array, track: Problem) -> jax.Array:
         covariance -= jnp.outer(gain, covariance[0])
         return (state, covariance, total - jnp.where(known, term, 0) / 2), None
 
-    start = (track.state.T, track.covariance, 0.0)
+    start = (track.state.T, track.covariance, jnp.zeros(()))
     return jax.lax.scan(step, start, (track.hits.T, track.steps, track.mask))[0][2]
 
 
 def track_fit(track: Problem) -> jax.Array:
-    grid = jnp.linspace(*np.log(SEARCH), GRID_POINTS)
+    grid = jnp.linspace(np.log(SEARCH[0]), np.log(SEARCH[1]), GRID_POINTS)
     spacing = grid[1] - grid[0]
 
     def slope(log_s: jax.Array) -> jax.Array:

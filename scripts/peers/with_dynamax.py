@@ -16,7 +16,7 @@ def track_log_likelihood(s: jax.Array, track: Problem) -> jax.Array:
     noise = s * track.steps[:, None, None] * lever[:, :, None] * lever[:, None, :]
     constant = jnp.sum(~track.mask) * jnp.log(2 * jnp.pi) / 2
 
-    def view(state: jax.Array, hits: jax.Array) -> jax.Array:
+    def view(state: np.ndarray, hits: np.ndarray) -> jax.Array:
         params = make_lgssm_params(
             initial_mean=move[0] @ state,
             initial_cov=move[0] @ track.covariance @ move[0].T + noise[0],

@@ -1,0 +1,89 @@
+"""Run a baseline on a sample at its best settings, which are chosen knowing the truth."""
+
+import json
+import zlib
+from dataclasses import replace
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from scripts.baselines import augmented_kalman, autocovariance, cell, segment_angles, with_spine
+from scripts.baselines.setup import Setup
+from scripts.samples import Sample
+from scripts.score import score
+
+BASELINES = {
+    "spine": with_spine,
+    "cell": cell,
+    "segment_angles": segment_angles,
+    "augmented_kalman": augmented_kalman,
+    "autocovariance": autocovariance,
+}
+TUNING_TRACKS = 500
+# A bias can be calibrated away. But a setting that always answers with the least momentum that
+# reaches the last hit has a fine resolution on a narrow sample, and measures nothing.
+LARGEST_BIAS = 0.2
+RECO_SIGMA_FACTORS = (1.0, 1.5, 2.0)  # for hits whose errors are not the stated ones
+
+
+def read_tracks(path: Path) -> list[np.ndarray]:
+    hits = pd.read_parquet(path)
+    starts = np.flatnonzero(np.diff(hits["track_id"])) + 1
+    return np.split(hits[["x", "y", "z"]].to_numpy(float), starts)
+
+
+def rank(figures: dict[str, float]) -> tuple[float, float]:
+    """Lower is better: the resolution, among the settings with a tolerable bias."""
+    return max(abs(figures["bias"]), LARGEST_BIAS), figures["resolution"]
+
+
+def fit_at_best(
+    method: ModuleType, tracks: list[np.ndarray], p_true: np.ndarray, sample: Sample
+) -> tuple[np.ndarray, str] | None:
+    """(tracks, 3) results and a note of the settings. None if the method is not for the sample."""
+    setup = Setup.of(sample.detector, sample.beam.particle, sample.sigma)
+    options = method.settings(setup, int(np.median([len(points) for points in tracks])))
+    if not options:
+        return None
+    if sample.reco:
+        factors = RECO_SIGMA_FACTORS
+        options = [each | {"sigma": round(f * setup.sigma, 6)} for each in options for f in factors]
+
+    def run(some: list[np.ndarray], sigma: float = setup.sigma, **setting: Any) -> np.ndarray:
+        pitch = 2 * setup.pitch if sample.reco else setup.pitch
+        return method.fit(some, replace(setup, sigma=sigma, pitch=pitch), **setting)
+
+    def trial(setting: dict[str, Any]) -> tuple[float, float]:
+        p, low, high = run(tracks[:TUNING_TRACKS], **setting).T
+        return rank(score(p, low, high, p_true[:TUNING_TRACKS]))
+
+    best = min(options, key=trial)
+    note = ", ".join(f"{name}={value}" for name, value in best.items())
+    if sample.stops:
+        # There the best setting may be one that answers with the range, whatever the scattering.
+        halves = [points[: len(points) // 2] for points in tracks[:TUNING_TRACKS]]
+        bias = np.median(np.fmin(run(halves, **best)[:, 0] / p_true[:TUNING_TRACKS], np.inf)) - 1
+        note += f"; bias on first halves {100 * bias:+.0f}"
+    return run(tracks, **best), note
+
+
+def cached_fit(
+    name: str, path: Path, p_true: np.ndarray, sample: Sample, cache: Path
+) -> tuple[np.ndarray, str] | None:
+    """`fit_at_best` on a file, kept until that file or the method's module changes."""
+    method = BASELINES[name]
+    digest = zlib.crc32(path.read_bytes() + Path(str(method.__file__)).read_bytes())
+    kept = cache / f"{path.stem}.{name}.{digest:08x}.json"
+    if not kept.exists():
+        found = fit_at_best(method, read_tracks(path), p_true, sample)
+        if found is None:
+            return None
+        cache.mkdir(parents=True, exist_ok=True)
+        partial = kept.with_suffix(".partial")
+        partial.write_text(json.dumps([found[0].tolist(), found[1]]))
+        partial.replace(kept)
+    results, note = json.loads(kept.read_text())
+    return np.array(results), note
