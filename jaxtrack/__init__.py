@@ -13,6 +13,8 @@ _PUBLIC = {
     "InputError": "errors",
     "InputWarning": "errors",
     "Tracks": "tracks.container",
+    "simulate": "tracks.simulate",
+    "simulate_hits": "tracks.simulate_traceable",
     "read": "io",
 }
 __all__ = ["__version__", *_PUBLIC]

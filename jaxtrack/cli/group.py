@@ -9,7 +9,7 @@ import click
 from jaxtrack._version import __version__
 from jaxtrack.errors import InputError, InputWarning
 
-COMMANDS: tuple[str, ...] = ()
+COMMANDS: tuple[str, ...] = ("simulate", "detectors")
 
 
 class Commands(click.Group):

@@ -43,7 +43,8 @@ def numbers(value: Any, name: str, *, low: float = 0.0, high: float = HUGE) -> A
         array = np.asarray(value)
     except ValueError:
         raise InputError(f"{name} must be a number or a regular array of numbers.") from None
-    if array.dtype.kind not in "iuf":
+    has_flag = isinstance(value, list | tuple) and any(isinstance(x, bool) for x in value)
+    if has_flag or array.dtype.kind not in "iuf":
         raise InputError(f"{name} must be plain numbers, with no quotes or unit, not {value!r}.")
     outside = ~((array >= low) & (array <= high))
     if outside.any():

@@ -64,16 +64,24 @@ def _stack_fields(given: dict[str, Any]) -> dict[str, Any]:
     if not is_traced(z, thickness):
         _check_order(z, thickness, planes)
     xp = jnp if is_traced(z) else np
-    return {
+    fields = {
         "z": z,
         "thickness": thickness,
         "materials": materials,
         "active": active,
-        "floating": bool(given["floating"]),
         "sigma": _layer_sigma(numbers(given["sigma"], "sigma"), active),
         "pitch": xp.median(xp.diff(planes)),
         "length": z[-1] + thickness[-1] - z[0],
     }
+    can_float = is_traced(z, thickness, fields["sigma"]) or is_uniform(fields)
+    return fields | {"floating": bool(given["floating"]) and can_float}
+
+
+def is_uniform(stack: dict[str, Any]) -> bool:
+    """Whether the layers are evenly spaced, active and alike."""
+    alike = not (np.ptp(stack["thickness"]) or np.ptp(stack["sigma"], axis=0).any())
+    even = np.allclose(np.diff(stack["z"]), stack["pitch"], rtol=1e-9, atol=0)
+    return alike and even and all(stack["active"]) and len(set(stack["materials"])) == 1
 
 
 def _check_order(z: np.ndarray, thickness: np.ndarray, planes: np.ndarray) -> None:

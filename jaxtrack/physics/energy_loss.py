@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxtrack.physics.elements import (
+    FINE_STRUCTURE,
+    MEAN_EXCITATION,
     coulomb_correction,
     radiation_logarithms,
 )
@@ -55,17 +57,20 @@ def _bethe(material: Material, particle: Particle, p: np.ndarray, beta2: np.ndar
     excitation = material.mean_excitation * 1e-6
     beta_gamma, largest = p / particle.mass, max_transfer(particle, p)
     logarithm = np.log(2 * ELECTRON_MASS * beta_gamma**2 * largest / excitation**2) / 2
+    # The delta rays of a fast particle radiate: Groom, Mokhov and Striganov, ADNDT 78 (2001) 183.
+    hardness = np.log1p(2 * largest / ELECTRON_MASS)
+    radiated = (np.log(4 + 4 * beta_gamma**2) / 2 - hardness / 3) * hardness**2
+    logarithm += FINE_STRUCTURE / (4 * np.pi) * radiated
     return logarithm - beta2 - _shell_correction(material, beta_gamma)
 
 
 def _shell_correction(material: Material, beta_gamma: np.ndarray) -> np.ndarray:
     """C/Z as Barkas and Berger fitted it (NASA SP-3013), levelled off below its range of 0.13."""
     u = (beta_gamma**8 + 0.13**8) ** -0.25
-    energy = material.mean_excitation
-    square = (0.422377 * u + 0.0304043 * u**2 - 0.00038106 * u**3) * 1e-6 * energy**2
-    cube = (3.858019 * u - 0.1667989 * u**2 + 0.00157955 * u**3) * 1e-9 * energy**3
-    atoms_per_mass = sum(fraction / a for _, a, fraction in material.elements)
-    return (square + cube) * atoms_per_mass / material.z_over_a
+    square = (0.422377 * u + 0.0304043 * u**2 - 0.00038106 * u**3) * 1e-6
+    cube = (3.858019 * u - 0.1667989 * u**2 + 0.00157955 * u**3) * 1e-9
+    atoms = [(fraction / a, MEAN_EXCITATION[z - 1]) for z, a, fraction in material.elements]
+    return sum(n * (square * i**2 + cube * i**3) for n, i in atoms) / material.z_over_a
 
 
 def _berger_seltzer(

@@ -166,10 +166,14 @@ MATERIALS = {
 }
 
 
+def standard_name(name: str) -> str:
+    return name.strip().lower().replace(" ", "_").replace("-", "_")
+
+
 def get_material(material: str | Material, *, pressure: float | None = None) -> Material:
     """The material of this name. A gas is at 20 C and `pressure` bar, by default 1 atm."""
     if not isinstance(material, Material):
-        name = str(material).strip().lower().replace(" ", "_").replace("-", "_")
+        name = standard_name(str(material))
         if name in ("argon", "xenon"):
             if pressure is None:
                 raise InputError(f"Say which {name}: 'liquid_{name}' or '{name}_gas'.")

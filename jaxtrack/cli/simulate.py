@@ -1,0 +1,88 @@
+"""`jaxtrack simulate`: write seeded tracks to a file."""
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from jaxtrack.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxtrack.tracks.container import Tracks
+
+
+@click.command("simulate")
+@click.option("--detector", required=True, help="gas, lar, silicon or a TOML file.")
+@click.option(
+    "--momentum",
+    required=True,
+    metavar="P|LOW:HIGH",
+    help="In MeV/c. A range is sampled uniformly.",
+)
+@click.option("--tracks", default=1000, show_default=True, help="How many to make.")
+@click.option("--seed", default=0, show_default=True, help="The same seed gives the same tracks.")
+@click.option("--particle", help="A name or PDG code. By default the detector's usual one.")
+@click.option("--model", default="moliere", show_default=True, help="paper, gaussian or moliere.")
+@click.option("--radiation/--no-radiation", default=True, help="Whether electrons radiate.")
+@click.option("--views", default=2, show_default=True, help="1 keeps tracks in the x-z plane.")
+@click.option("--paraxial", is_flag=True, help="The small-angle picture, with hits at exact z.")
+@click.option("--sigma", metavar="CM[,CM,CM]", help="Hit error, or one for each axis.")
+@click.option("--length", type=float, metavar="CM", help="The longest track, in a bulk detector.")
+@click.option("--angle", default=0.0, metavar="DEGREES", help="Of incidence, from z towards x.")
+@click.option("-o", "--output", required=True, metavar="FILE", help="Its suffix sets the format.")
+def command(
+    detector: str,
+    momentum: str,
+    tracks: int,
+    seed: int,
+    sigma: str | None,
+    length: float | None,
+    angle: float,
+    output: str,
+    **options: Any,
+) -> None:
+    """Simulate tracks, with their true momentum in a column p_true."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    from jaxtrack.io import write_tracks
+    from jaxtrack.physics.checks import number
+    from jaxtrack.physics.presets import PRESETS, get_detector
+    from jaxtrack.tracks.simulate import Simulation, uniform_momenta
+
+    geometry = get_detector(detector)
+    if sigma is not None:
+        errors = _numbers(sigma, ",", "--sigma", "0.1 or 0.1,0.1,0.2")
+        geometry = geometry.with_sigma(errors[0] if len(errors) == 1 else errors)
+    if length is not None:
+        geometry = geometry.replace(length=length)
+    limits = _numbers(momentum, ":", "--momentum", "50 or 30:500")
+    p = limits[0] if len(limits) == 1 else uniform_momenta(limits, tracks, seed)
+    tilt = math.radians(number(angle, "--angle", low=-180, high=180))
+    direction = (math.sin(tilt), 0.0, math.cos(tilt))
+    run = Simulation(geometry, p, tracks=tracks, seed=seed, direction=direction, **options)
+    settings = {"detector": geometry.to_toml(), "momentum": momentum, "seed": seed, "angle": angle}
+    settings |= options | {"particle": run.setup.particle.name}
+
+    console, hits = Console(stderr=True), 0
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
+        task = progress.add_task("Simulating", total=len(run))
+
+        def counted() -> Iterator["Tracks"]:
+            nonlocal hits
+            for chunk in run.chunks():
+                yield chunk
+                hits += len(chunk.points)
+                progress.advance(task, len(chunk))
+
+        inputs = [] if detector.lower() in PRESETS else [detector]
+        write_tracks(output, counted(), metadata={"simulate": settings}, inputs=inputs)
+    click.echo(f"Wrote {len(run)} {run.setup.particle.name} tracks, {hits} hits, to {output}.")
+
+
+def _numbers(text: str, separator: str, option: str, example: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(separator)]
+    except ValueError:
+        raise InputError(f"Cannot read {option} {text!r}: write it like {example}.") from None
