@@ -10,6 +10,8 @@ _PUBLIC = {
     "Detector": "physics.detector",
     "Material": "physics.materials",
     "get_detector": "physics.presets",
+    "Fit": "estimate.result",
+    "fit": "estimate.fit",
     "InputError": "errors",
     "InputWarning": "errors",
     "Tracks": "tracks.container",

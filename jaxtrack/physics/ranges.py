@@ -40,7 +40,8 @@ class RangeTable(NamedTuple):
 
     log_range: Spline
     log_momentum: Spline
-    radiated_share: Spline
+    radiated_share: Spline  # of the mean loss, against ln p
+    radiative_rate: Spline  # share of the energy radiated in 1 cm, against ln p
     mass: ArrayLike
 
     def range(self, p: ArrayLike) -> Array:
@@ -71,11 +72,13 @@ def range_table(material: Material, particle: Particle, radiation: bool = True) 
         value, derivative = _on_host(forward, inverse)
         inverse -= (value - even_log_r) / derivative
 
-    share = radiation * radiative_power(material, particle, p[::2]) / loss[::2]
+    radiated = radiation * radiative_power(material, particle, p[::2])
+    share, rate = radiated / loss[::2], radiated / np.hypot(p[::2], particle.mass)
     return RangeTable(
         forward,
         _hermite(even_log_r, inverse, 1 / derivative),
         _hermite(log_p, share, np.gradient(share, log_p)),
+        _hermite(log_p, rate, np.gradient(rate, log_p)),
         np.float64(particle.mass),
     )
 

@@ -1,0 +1,99 @@
+"""The columns of a result, from what the kernels found under each hypothesis."""
+
+import numpy as np
+
+from jaxtrack.estimate.settings import Settings
+from jaxtrack.estimate.stages import Columns, Measured
+from jaxtrack.estimate.status import WORDS, Status
+from jaxtrack.tracks.container import Tracks, offsets_of
+
+INTERVAL = ("p", "p_low", "p_high")
+_NOT_STOPPING = 12.5  # log-likelihood ratio against stopping: five standard deviations
+
+
+def assemble(
+    given: Tracks, used: Tracks, measured: Measured, settings: Settings, stops: np.ndarray | None
+) -> Columns:
+    """`given` are the user's tracks, and `used` the same after cleaning."""
+    table = _Table(measured, settings, stops)
+    n_stray = np.diff(offsets_of(measured.stray)[used.offsets]) if measured.stray.any() else 0
+    n_hits = used.n_hits - n_stray
+    momenta = {name: table.best(name) for name in INTERVAL}
+    status, extra = measured.status.copy(), {}
+    if stops is not None:
+        by_range = {name: np.where(stops, table.best(f"range_{name}"), np.nan) for name in INTERVAL}
+        extra |= {name.replace("p", "p_scattering", 1): momenta[name] for name in INTERVAL}
+        extra["p_range"] = by_range["p"]
+        momenta = {k: np.where(table.stopped, by_range[k], momenta[k]) for k in INTERVAL}
+    fitted = status == Status.ok
+    if stops is not None:
+        status[fitted & stops & ~table.stopped] = Status.does_not_stop
+    status[(status == Status.ok) & (momenta["p"] == np.inf)] = Status.straight
+    status[fitted & ~((momenta["p"] > 0) & np.isfinite(momenta["p_low"]))] = Status.failed
+    fitted &= status != Status.failed
+
+    length, backward = table.column("length"), table.backward
+    ends = table.best("end_directions", (2, 3))
+    direction = np.where(backward, -ends[1], ends[0])[[1, 0, 2] if given.axes == "yz" else ...]
+    numbers = dict(zip(("direction_x", "direction_y", "direction_z"), direction, strict=True))
+    numbers["sigma_angle"] = np.sqrt(np.where(backward, *table.best("end_variances", (2,))[::-1]))
+    if settings.model == "moliere":
+        place = table.best("kink_at")
+        numbers["kink_at"] = np.where(backward, length - place, place)
+        numbers["kink_angle"] = table.best("kink_angle")
+
+    def if_fitted(columns: Columns) -> Columns:
+        return {name: np.where(fitted, values, np.nan) for name, values in columns.items()}
+
+    columns = dict(given.keys) | if_fitted(momenta) | {"status": WORDS[status], "n_hits": n_hits}
+    columns |= if_fitted({"length": length, "chi2": table.best("chi2")})
+    columns["ndf"] = np.where(fitted, (n_hits - 2) * given.views, 0)
+    columns |= if_fitted(numbers)
+    columns |= {"n_dropped": given.n_hits - used.n_hits, "n_stray": used.n_hits - n_hits}
+    if settings.direction == "auto":
+        columns["reversed"] = backward & fitted
+        columns |= if_fitted({"direction_llr": table.margin([way for _, way in settings.choices])})
+    if len(settings.particles) > 1:
+        names = np.array([name for name, _ in settings.choices])
+        columns["particle"] = np.where(fitted, names[table.choice], "")
+        ratios = {f"llr_{name}": table.height(names == name) for name in settings.particles}
+        columns |= if_fitted({name: h - table.height() for name, h in ratios.items()})
+    columns |= if_fitted(extra)
+    return columns if given.p_true is None else columns | {"p_true": given.p_true}
+
+
+def best_hypothesis(measured: Measured, settings: Settings, stops: np.ndarray | None) -> np.ndarray:
+    return _Table(measured, settings, stops).choice
+
+
+class _Table:
+    """The kernels' columns, and the likeliest hypothesis of each track."""
+
+    def __init__(self, measured: Measured, settings: Settings, stops: np.ndarray | None) -> None:
+        self.columns, self.tracks = measured.columns, len(measured.status)
+        self.hypotheses = len(settings.choices)
+        self.heights = np.nan_to_num(self.column("log_likelihood", (self.hypotheses,)), nan=-1e300)
+        self.stopped = np.zeros(self.tracks, bool)
+        if stops is not None:
+            at_rest = self.column("log_likelihood_if_stopping", (self.hypotheses,))
+            self.stopped = stops & (at_rest.max(0) > self.heights.max(0) - _NOT_STOPPING)
+            self.heights = np.where(self.stopped, at_rest, self.heights)
+        self.choice = self.heights.argmax(0)
+        self.backward = np.array([way for _, way in settings.choices])[self.choice]
+
+    def column(self, name: str, shape: tuple[int, ...] = ()) -> np.ndarray:
+        """All NaN if no track could be fitted."""
+        if name in self.columns:
+            return self.columns[name]
+        return np.full((*shape, self.tracks), np.nan)
+
+    def best(self, name: str, shape: tuple[int, ...] = ()) -> np.ndarray:
+        values = self.column(name, (self.hypotheses, *shape))
+        return values[0] if self.hypotheses == 1 else np.choose(self.choice, values)
+
+    def height(self, among: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return self.heights[among].max(0)
+
+    def margin(self, backward: list[bool]) -> np.ndarray:
+        """The log-likelihood of running as stored, less that of running backward."""
+        return self.height(~np.array(backward)) - self.height(np.array(backward))

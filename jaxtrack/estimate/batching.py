@@ -1,0 +1,105 @@
+"""Ragged tracks as padded blocks of a few shapes, run on all cores or devices."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from jaxtrack.errors import InputError
+
+T = TypeVar("T")
+
+# Lengths that blocks are padded to: 8, 12, 16, 24, 32, 48, and so on.
+_LADDER = np.sort(np.concatenate([2 ** np.arange(3, 31), 3 * 2 ** np.arange(2, 30)]))
+# Hits in a block. A CPU wants its working arrays in cache; a GPU wants many lanes at once.
+_BLOCK_HITS = {"cpu": 1 << 14, "other": 1 << 21}
+_FEWEST_LANES, _MOST_HITS = 32, 1 << 21
+
+
+class Block(NamedTuple):
+    """`tracks` fills every lane: after its first `used` entries it repeats the last of them."""
+
+    tracks: np.ndarray
+    used: int
+    length: int
+
+    def rows(self, offsets: np.ndarray) -> np.ndarray:
+        """(length, lanes) indices into flat arrays, repeating each track's last row."""
+        start, stop = offsets[self.tracks], offsets[self.tracks + 1]
+        return np.minimum(start + np.arange(self.length)[:, None], stop - 1)
+
+
+def padded_lengths(counts: np.ndarray, *, shape_cost: float, least: int = 64) -> np.ndarray:
+    """The lengths to pad to. One gets its own shape if that saves `shape_cost` padded hits.
+
+    `least` also sets the smallest shape, so that files of short tracks share it.
+    """
+    rungs, tracks = np.unique(_rung(np.maximum(counts, least), _LADDER), return_counts=True)
+    chosen: list[int] = []
+    waste = 0
+    for rung, number in zip(rungs[::-1], tracks[::-1], strict=True):
+        waste += number * (chosen[-1] - rung) if chosen else 0
+        if not chosen or waste > shape_cost:
+            chosen.append(int(rung))
+            waste = 0
+    return np.array(chosen[::-1], dtype=int)
+
+
+def blocks(
+    tracks: np.ndarray, counts: np.ndarray, lengths: np.ndarray, platform: str
+) -> Iterator[Block]:
+    """Divide these tracks, with `counts` hits each, into blocks of the given lengths."""
+    padded = _rung(counts, lengths)
+    for length in map(int, lengths[::-1]):
+        members = tracks[padded == length]
+        lanes = _power_of_two(_BLOCK_HITS["cpu" if platform == "cpu" else "other"] / length)
+        lanes = min(max(lanes, _FEWEST_LANES), _power_of_two(_MOST_HITS / length))
+        for start in range(0, len(members), lanes):
+            part = members[start : start + lanes]
+            yield Block(part.take(np.arange(lanes), mode="clip"), len(part), length)
+
+
+def find_devices(device: str | None) -> list[Any]:
+    """All local devices of a kind ("cpu", "gpu"), or one of them ("gpu:1"). None is JAX's choice."""
+    kind, _, number = (device or "").lower().partition(":")
+    try:
+        devices = jax.local_devices(backend=kind or None)
+        return [devices[int(number)]] if number else devices
+    except (RuntimeError, IndexError, ValueError):
+        found = f"{len(jax.local_devices())} {jax.default_backend()} device(s)"
+        raise InputError(
+            f"There is no device {device!r}: JAX finds {found}. A GPU needs the 'cuda' extra."
+        ) from None
+
+
+def run_blocks(
+    work: Callable[[Block, Any], T], todo: Sequence[Block], devices: list[Any]
+) -> Iterator[T]:
+    """`work(block, device)` for each block, in order.
+
+    Blocks are dealt to the devices in turn. Several threads feed each device, so that one block is
+    padded and copied while another is computed.
+    """
+
+    def run(number: int) -> T:
+        device = devices[number % len(devices)]
+        with jax.enable_x64(True), jax.default_device(device):  # threads inherit neither
+            return work(todo[number], device)
+
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    pool = ThreadPoolExecutor((cores or 1) if devices[0].platform == "cpu" else 3 * len(devices))
+    try:
+        yield from pool.map(run, range(len(todo)))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _rung(counts: np.ndarray, ladder: np.ndarray) -> np.ndarray:
+    return ladder[np.searchsorted(ladder, counts)]
+
+
+def _power_of_two(at_most: float) -> int:
+    return 1 << max(int(at_most).bit_length() - 1, 0)

@@ -1,0 +1,107 @@
+"""`jaxtrack.fit`: momenta for tracks in memory."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxtrack.errors import InputError, InputWarning
+from jaxtrack.estimate.assembly import assemble
+from jaxtrack.estimate.posterior import Prior
+from jaxtrack.estimate.result import Fit
+from jaxtrack.estimate.screening import prepared
+from jaxtrack.estimate.settings import Settings
+from jaxtrack.estimate.stages import Columns, Runner
+from jaxtrack.estimate.summary import Summary
+from jaxtrack.physics.detector import Detector
+from jaxtrack.tracks.container import Tracks
+from jaxtrack.tracks.convert import as_tracks
+
+
+def fit(
+    tracks: Any,
+    detector: str | os.PathLike[str] | Detector,
+    *,
+    particle: str | int | Sequence[str | int] | None = None,
+    model: str = "moliere",
+    sigma: float | Sequence[float] | str | None = None,
+    radiation: bool = True,
+    direction: str = "forward",
+    stopping: bool | None = None,
+    unordered: bool = False,
+    paraxial: bool = False,
+    prior: Prior | None = None,
+    precision: str = "float64",
+    device: str | None = None,
+    columns: Any = None,
+    units: str | None = None,
+) -> Fit:
+    """Measure each track's momentum at its first hit, in MeV/c, with a 68.27% interval.
+
+    Args:
+        tracks: from `read` or `simulate`; a list of (n, 3) arrays; an array padded with NaN; a
+            pandas or Arrow table; or an awkward array.
+        detector: a preset's name, a TOML file or a `Detector`.
+        particle: a name or PDG code, or several to choose among. By default, the detector's.
+        model: "moliere", "gaussian" or "paper".
+        sigma: the hit error in cm, one for all axes or one for each, in place of the detector's
+            and the hits' own. "fit" measures it from the tracks.
+        radiation: whether electrons lose energy by radiation.
+        direction: "forward" if the hits are in order of travel, "backward", or "auto" to find out.
+        stopping: whether the particles stop at their last hit. By default, what the tracks say.
+        unordered: order each track's hits first.
+        paraxial: take z as the path and x and y as the views, as the paper does.
+        prior: a JAX function from momentum to the log of its prior density. By default, flat.
+        precision: "float64", or "float32" for GPUs that are slow in float64.
+        device: "cpu", "gpu" or "gpu:1". By default, all local devices that JAX prefers.
+        columns, units: as for `read`, when `tracks` is a table or an array.
+    """
+    given = as_tracks(tracks, columns=columns, units=units)
+    settings = settings_for(
+        lambda: given,
+        detector,
+        particle=particle,
+        model=model,
+        sigma=sigma,
+        radiation=radiation,
+        direction=direction,
+        stopping=stopping,
+        unordered=unordered,
+        paraxial=paraxial,
+        prior=prior,
+        precision=precision,
+        device=device,
+    )
+    result = fit_columns(given, settings)
+    for doubt in Summary.of(result, given, settings).doubts(settings):
+        warnings.warn(doubt, InputWarning, stacklevel=2)
+    return Fit(result, settings.detector, settings.record())
+
+
+def settings_for(sample: Any, detector: Any, *, sigma: Any = None, **options: Any) -> Settings:
+    """The settings of a fit. `sample()` gives the tracks that measure the hit errors, if asked."""
+    if not isinstance(sigma, str):
+        return Settings.of(detector, sigma=sigma, **options)
+    if sigma != "fit":
+        raise InputError(
+            f"sigma must be a number in cm, one for each axis, or 'fit', not {sigma!r}."
+        )
+    from jaxtrack.estimate.calibration import with_measured_errors
+
+    settings = Settings.of(detector, **options)
+    return with_measured_errors(sample(), settings)
+
+
+def fit_columns(given: Tracks, settings: Settings) -> Columns:
+    """The result's columns. A track's row does not depend on the other tracks."""
+    used, stops = prepared(given, settings), stopping_tracks(given, settings)
+    runner = Runner(settings, used.views, with_range=stops is not None)
+    return assemble(given, used, runner.measure(used), settings, stops)
+
+
+def stopping_tracks(tracks: Tracks, settings: Settings) -> np.ndarray | None:
+    if settings.stopping is None:
+        return None if settings.model == "paper" else tracks.stops
+    return np.ones(len(tracks), bool) if settings.stopping else None

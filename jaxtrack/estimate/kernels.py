@@ -1,0 +1,201 @@
+"""The compiled stages of a fit. Each works on a block of tracks, which is the last axis."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrack.estimate.compiling import Kernel, as_one_loop_nest
+from jaxtrack.estimate.posterior import Posterior, Prior
+from jaxtrack.estimate.search import Found, by_autodiff, by_differences, highest_peak, search
+from jaxtrack.estimate.strays import stray_hits
+from jaxtrack.estimate.widening import by_range, widened
+from jaxtrack.kalman.filter import row, run_filter
+from jaxtrack.kalman.mixture import Site, pull_on_kicks
+from jaxtrack.kalman.smoother import run_backward, smooth_first
+from jaxtrack.kalman.step import Kick
+from jaxtrack.physics.detector import Detector
+from jaxtrack.physics.materials import Material
+from jaxtrack.physics.slowing import Tables
+from jaxtrack.tracks.cells import merge, path_of_cells
+from jaxtrack.tracks.path import Hits, Path, trace
+from jaxtrack.tracks.unroll import Frames
+
+GRID_POINTS, CELL_GRID_POINTS = 16, 9
+_KINK_PULL = 7.0  # standard deviations of a kick, hit errors included
+
+Columns = dict[str, Array]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that is fixed when a kernel is compiled."""
+
+    model: str
+    views: int
+    materials: tuple[Material, ...]
+    correlated: bool = False
+    paraxial: bool = False
+    prior: Prior | None = None
+    precision: str = "float64"
+    platform: str = "cpu"
+
+    def rounded(self, arrays: Any) -> Any:
+        return jax.tree.map(lambda x: x.astype(self.precision), arrays)
+
+    def trace(self, hits: Hits, detector: Detector) -> tuple[Path, Frames, Array]:
+        thin = self.model == "paper"
+        return trace(
+            hits,
+            detector,
+            self.views,
+            thin=thin,
+            correlated=self.correlated,
+            paraxial=self.paraxial,
+        )
+
+
+class Hypothesis(NamedTuple):
+    """What the particle was, and whether it ran from the last hit to the first."""
+
+    tables: Tables
+    backward: Any
+
+
+class Traced(NamedTuple):
+    path: Path
+    end_frames: Frames  # of the first step and of the last
+    folds: Array
+    length: Array
+
+
+@Kernel
+@as_one_loop_nest
+def trace_hits(recipe: Recipe, hits: Hits, detector: Detector) -> Traced:
+    """Always in float64, which keeps a long track far from the origin exact."""
+    path, frames, folds = recipe.trace(hits, detector)
+    ends = jax.tree.map(lambda x: jnp.stack([x[0], _at_last(x, hits.count - 2)]), frames)
+    return Traced(path, ends, folds, path.total_length()[0])
+
+
+@Kernel
+@as_one_loop_nest
+def fit_hits(recipe: Recipe, path: Path, hypothesis: Hypothesis) -> Columns:
+    """The Gaussian fit to all hits. Under `moliere` it is a pilot, and needs no interval."""
+    posterior = Posterior.of(recipe.rounded(path), *hypothesis)
+    grid = posterior.even_grid(GRID_POINTS)
+    if recipe.model == "moliere":
+        derivatives = by_differences(posterior.gaussian)
+        peak = highest_peak(derivatives, grid, posterior.gaussian(grid), tolerance=0.15)
+        columns = {"theta": peak.theta, "log_likelihood": peak.height}
+    else:
+        curve = partial(posterior.gaussian, prior=recipe.prior)
+        columns = _momenta(posterior, search(curve, by_autodiff(curve), grid), grid)
+    return columns | _describe(recipe, posterior, columns["theta"])
+
+
+@Kernel
+@as_one_loop_nest
+def merge_hits(recipe: Recipe, path: Path, strength: Array) -> tuple[Array, Array, Array]:
+    return *merge(path, strength), path.paths.sum(0)
+
+
+class Cells(NamedTuple):
+    rows: Array  # (cells, tracks, terms)
+    count: Array
+    total: Array
+    correlation: Array
+
+    def path(self, recipe: Recipe) -> Path:
+        valid = (jnp.arange(1, len(self.rows))[:, None, None] < self.count).astype(float)
+        correlation = self.correlation if recipe.correlated else None
+        rows = self.rows.transpose(0, 2, 1)
+        return recipe.rounded(
+            path_of_cells(rows, valid, self.total, correlation, views=recipe.views)
+        )
+
+
+@Kernel
+def fit_cells(recipe: Recipe, cells: Cells, hypothesis: Hypothesis, pilot: Array) -> Columns:
+    """The fit with tails and straggling, near the pilot's theta."""
+    posterior, columns = _search_cells(recipe, cells, hypothesis, recipe.rounded(pilot))
+    return columns | widened(posterior, recipe.materials, columns)
+
+
+@as_one_loop_nest
+def _search_cells(
+    recipe: Recipe, cells: Cells, hypothesis: Hypothesis, pilot: Array
+) -> tuple[Posterior, Columns]:
+    posterior = Posterior.of(cells.path(recipe), *hypothesis)
+    grid = posterior.grid_around(pilot, CELL_GRID_POINTS)
+    curve = partial(posterior.moliere, materials=recipe.materials, prior=recipe.prior)
+    found = search(curve, by_differences(curve), grid, tolerance=0.06)
+    return posterior, _momenta(posterior, found, grid) | _kink(recipe, posterior, found.theta)
+
+
+@Kernel
+def fit_range(recipe: Recipe, path: Path, hypothesis: Hypothesis, overshoot: Array) -> Columns:
+    return by_range(recipe.rounded(path), *hypothesis, recipe.materials, recipe.rounded(overshoot))
+
+
+def _momenta(posterior: Posterior, found: Found, grid: Array) -> Columns:
+    theta = jnp.stack([found.theta, found.low, found.high])
+    p = jnp.where(theta > grid[-1] - 1e-3, jnp.inf, posterior.momenta(theta)[1])
+    if not posterior.slowing.tables:  # with no range to set one, the lower limit is no answer
+        p = jnp.where(theta < grid[0] + 1e-3, 0, p)
+    return {
+        "theta": found.theta,
+        "p": p[0],
+        "p_low": p[1],
+        "p_high": p[2],
+        "log_likelihood": found.height,
+        "log_likelihood_if_stopping": found.first_value,
+    }
+
+
+def _describe(recipe: Recipe, posterior: Posterior, theta: Array) -> Columns:
+    """The chi-square, the slopes at both ends, and the strays."""
+    path = posterior.path
+    series = path.series()
+    strength = posterior.slowing.strength(posterior.momenta(theta[None])[0][:, :, 0])
+    kicks = Kick(strength * path.radiation_lengths)
+    _, (slope, bb, new) = run_filter(series, kicks, lambda x, new: (x.slope, x.bb, new))
+    backward = run_backward(series, new)
+    first = smooth_first(series, kicks.variance[0], row(backward.on_state, 0))
+    last = path.valid.sum(0)[0].astype(int) - 2
+    columns = {
+        "chi2": (new.value**2 * new.precision * path.valid[1:]).sum((0, 1)),
+        "end_slopes": jnp.stack([first.slope, _at_last(slope, last)]),
+        "end_variances": jnp.stack([first.bb.mean(0), _at_last(bb, last).mean(0)]),
+    }
+    if recipe.model != "moliere":
+        return columns
+    if recipe.correlated:
+        series = path._replace(correlation=None).series()
+        backward = run_backward(series, run_filter(series, kicks, lambda _, new: new)[1])
+    return columns | {"strength": strength, "stray": stray_hits(path, backward, kicks.variance)}
+
+
+def _kink(recipe: Recipe, posterior: Posterior, theta: Array) -> Columns:
+    """The place and the angle of the most significant kick, if it is a hard one."""
+    path = posterior.path
+    law = posterior.scattering_law(recipe.materials, posterior.momenta(theta[None])[0])
+    usual = law.variances[1][:, :, 0]
+    pull, _ = pull_on_kicks(path.series(), Site(usual, 0 * path.rise, 0 * path.rise))
+    angle = pull.b / (pull.bb + 1e-30)
+    significance = (angle * pull.b * path.valid).sum(1)
+    hardest = jnp.arange(len(angle))[:, None] == significance.argmax(0)
+    place = jnp.cumsum(path.length, axis=0) - path.lever
+    head = path.paths[0].sum(0) / path.paths[1].sum(0) * path.length[0]
+    absent = jnp.where(significance.max(0) > _KINK_PULL**2, 0, jnp.nan)
+    return {
+        "kink_at": ((place + head)[:, 0] * hardest).sum(0) + absent,
+        "kink_angle": jnp.sqrt(((angle**2).sum(1) * hardest).sum(0)) + absent,
+    }
+
+
+def _at_last(rows: Array, index: Array) -> Array:
+    return jnp.take_along_axis(rows, index[None, None], axis=0, mode="clip")[0]

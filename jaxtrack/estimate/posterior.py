@@ -1,0 +1,102 @@
+"""The log-posterior of tracks against theta, the log of the momentum at the last hit. Traceable."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrack.kalman import mixture as mixture_filter
+from jaxtrack.kalman.filter import log_likelihood_offset, misfit
+from jaxtrack.numerics import log
+from jaxtrack.physics.materials import Material
+from jaxtrack.physics.ranges import BETA_GAMMA_LIMITS
+from jaxtrack.physics.slowing import Slowing, Tables
+from jaxtrack.physics.tails import Mixture, mixture
+from jaxtrack.tracks.path import Path
+
+# The log of a prior density, as a JAX function of the momentum at the first hit.
+Prior = Callable[[Array], Array]
+
+# The search runs from 3 rad of scattering in each step to a track so thin (u = 0.5) that its
+# likelihood is within 1e-4 of a straight line's.
+_LARGEST_VARIANCE, _THINNEST = 9.0, 0.5
+_FIRST_MODE = 4.73  # the u at which the longest bending mode equals the hit errors in it
+
+
+class Posterior(NamedTuple):
+    """Tracks under one hypothesis. Its methods take theta as (trials, *batch)."""
+
+    path: Path
+    slowing: Slowing
+
+    @classmethod
+    def of(cls, path: Path, tables: Tables, backward: Array | bool = False) -> "Posterior":
+        return cls(path, Slowing.along(tables, path.paths, backward))
+
+    def momenta(self, theta: Array) -> tuple[Array, Array]:
+        """In each step, (steps or 1, 1, trials, *batch), and at the first hit."""
+        remaining = self.slowing.remaining
+        trials = self.slowing._replace(remaining=None if remaining is None else remaining[:, None])
+        return trials.profile(jnp.exp(theta))
+
+    def gaussian(self, theta: Array, prior: Prior | None = None) -> Array:
+        """Less `offset`."""
+        p, p_first = self.momenta(theta)
+        value = misfit(self.path.series().for_trials(), self.slowing.strength(p)).log_likelihood
+        return value if prior is None else value + _log_prior(prior, p_first)
+
+    def moliere(
+        self, theta: Array, materials: tuple[Material, ...], prior: Prior | None = None
+    ) -> Array:
+        """Less `offset`. With no prior, its maximum is as often too high as too low."""
+        p, p_first = self.momenta(theta)
+        law = self.scattering_law(materials, p)
+        value = mixture_filter.log_likelihood(self.path.series().for_trials(), *law)
+        if prior is not None:
+            return value + _log_prior(prior, p_first)
+        # The score's skewness puts the median of the maximum-likelihood variance too low. Adding
+        # its third cumulant over six times its variance undoes that (Kenne Pagui, Salvan and
+        # Sartori, 2017). In ln s that ratio is 7/24 to 1/3, and fades with the last bending mode.
+        core = (law.variances[1] * self.path.valid[:, None]).sum(0)[0]
+        visible = core / self.path.radiation_lengths.sum(0)[0] * self.path.thickness_scale()
+        return value + 0.3 * log(1 + visible / _FIRST_MODE**4)
+
+    def scattering_law(self, materials: tuple[Material, ...], p: Array) -> Mixture:
+        paths = self.slowing.paths[1:-1, :, None]
+        return mixture(materials, paths, self.slowing.tables[0].mass, p)
+
+    def offset(self) -> Array:
+        return log_likelihood_offset(self.path.series())
+
+    def limits(self) -> tuple[Array, Array]:
+        """Of theta: a particle that all but stops at the last hit, and a straight line."""
+        path, slowing = jax.lax.stop_gradient(self)
+        steps = path.valid.sum(0)[0]
+        low = slowing.momentum_of(_LARGEST_VARIANCE * steps / path.radiation_lengths.sum(0)[0])
+        high = slowing.momentum_of(_THINNEST**4 / path.thickness_scale())
+        if slowing.tables:
+            ends = zip(slowing.tables, slowing.total, strict=True)
+            low = jnp.stack([table.momentum(total / steps / 100) for table, total in ends]).max(0)
+            high = jnp.minimum(high, slowing.tables[0].mass * BETA_GAMMA_LIMITS[1] / 10)
+        return jnp.log(low), jnp.log(jnp.maximum(high, 20 * low))
+
+    def even_grid(self, points: int) -> Array:
+        return _spaced(*self.limits(), points)
+
+    def grid_around(self, theta: Array, points: int, width: float = 0.3) -> Array:
+        """From limit to limit, but closest together within `width` of theta."""
+        low, high = self.limits()
+        theta = jnp.clip(theta, low, high)
+        ends = (jnp.arcsinh((limit - theta) / width) for limit in (low, high))
+        return theta + width * jnp.sinh(_spaced(*ends, points))
+
+
+def _spaced(low: Array, high: Array, points: int) -> Array:
+    return jnp.linspace(low, high, points, dtype=low.dtype)
+
+
+def _log_prior(prior: Prior, p: Array) -> Array:
+    # A floor keeps the search's arithmetic finite where the prior is 0.
+    return jnp.maximum(jnp.asarray(prior(p), p.dtype), -1e12)

@@ -1,0 +1,95 @@
+"""Tracks made ready for the kernels, and the status of those that cannot be fitted."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtrack.estimate.batching import Block
+from jaxtrack.estimate.settings import Settings
+from jaxtrack.estimate.status import Status
+from jaxtrack.physics.detector import Detector
+from jaxtrack.tracks.cleaning import clean
+from jaxtrack.tracks.container import Tracks
+from jaxtrack.tracks.path import Hits
+
+FEWEST_HITS = 3  # two fix a line, and say nothing of scattering
+
+
+class Screened(NamedTuple):
+    """Tracks with their single view, if such, in the x-z plane.
+
+    Attributes:
+        layer: of each hit in a stack.
+        sigma: (3 or 1,) for a bulk, (layers, 3) for a stack, unless the hits have their own.
+    """
+
+    tracks: Tracks
+    layer: np.ndarray | None
+    sigma: np.ndarray
+    status: np.ndarray
+
+    def hits(self, block: Block) -> Hits:
+        rows, offsets = block.rows(self.tracks.offsets), self.tracks.offsets
+        layer = None if self.layer is None else self.layer.take(rows)
+        if self.tracks.sigma is not None:
+            sigma = self.tracks.sigma.take(rows, axis=0)
+        elif len(self.sigma) > 1:
+            sigma = self.sigma.take(layer, axis=0)  # type: ignore[arg-type]
+        else:
+            sigma = self.sigma[None]
+        count = offsets[block.tracks + 1] - offsets[block.tracks]
+        return Hits(self.tracks.points.take(rows, axis=0), count, sigma, layer)  # type: ignore[arg-type]
+
+
+def prepared(tracks: Tracks, settings: Settings) -> Tracks:
+    """Cleaned and, if asked, ordered."""
+    tracks = clean(tracks if settings.own_errors else replace(tracks, sigma=None))
+    if not settings.unordered:
+        return tracks
+    from jaxtrack.tracks.ordering import order
+
+    return order(tracks, sigma=float(np.max(settings.detector.sigma)))
+
+
+def screen(tracks: Tracks, detector: Detector) -> Screened:
+    status = np.where(tracks.n_hits < FEWEST_HITS, Status.too_few_hits, Status.ok)
+    sigma = np.atleast_2d(detector.sigma)
+    layer = None
+    if not detector.is_bulk:
+        layer, off_plane, out_of_order = _find_layers(tracks, detector)
+        status[(status == Status.ok) & out_of_order] = Status.out_of_order
+        status[(status != Status.too_few_hits) & off_plane] = Status.off_plane
+        active = sigma[np.array(detector.active)]
+        sigma = active[:1] if (active == active[0]).all() else sigma
+    if tracks.axes == "yz":
+        own = None if tracks.sigma is None else tracks.sigma[:, [1, 0, 2]]
+        tracks = replace(tracks, points=tracks.points[:, [1, 0, 2]], sigma=own, axes="xz")
+        sigma = sigma[:, [1, 0, 2]]
+    if tracks.views == 1:
+        sigma = sigma[:, [0, 0, 2]]
+    # Errors that are the same all round let the two views share their covariance.
+    return Screened(tracks, layer, sigma[:, :1] if (sigma == sigma[0, 0]).all() else sigma, status)
+
+
+def _find_layers(tracks: Tracks, detector: Detector) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The nearest active layer of each hit, and which tracks miss theirs or double back."""
+    active = np.flatnonzero(detector.active)
+    z, faces, counts = tracks.points[:, 2], detector.z[active], tracks.n_hits
+    starts = tracks.offsets[:-1][counts > 0]
+    if detector.floating and len(starts):
+        z = z - np.repeat(np.minimum.reduceat(z, starts) - faces[0], counts[counts > 0])
+    centres, half = faces + detector.thickness[active] / 2, detector.thickness[active] / 2
+    if detector.floating:  # the hits of such a stack may be anywhere in the wafer, if all alike
+        centres, half = faces, 2 * half
+    nearest = np.searchsorted((centres[1:] + centres[:-1]) / 2, z).astype(np.int32)
+    tolerance = half + 0.05 * detector.pitch
+    missed = np.flatnonzero(np.abs(z - centres[nearest]) > tolerance[nearest])
+
+    way = np.sign(np.diff(nearest))
+    turns = np.flatnonzero((way[1:] != way[:-1]) | (way[1:] == 0))
+    owner = np.searchsorted(tracks.offsets, turns, "right") - 1
+    off_plane, out_of_order = np.zeros((2, len(tracks)), bool)
+    off_plane[np.searchsorted(tracks.offsets, missed, "right") - 1] = True
+    out_of_order[owner[turns + 2 < tracks.offsets[owner + 1]]] = True
+    return active.astype(np.int32)[nearest], off_plane, out_of_order

@@ -1,0 +1,130 @@
+"""The options of a fit, checked once and resolved against the detector."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtrack.errors import InputError, unknown
+from jaxtrack.estimate.batching import find_devices
+from jaxtrack.estimate.kernels import Hypothesis, Recipe
+from jaxtrack.estimate.posterior import Prior
+from jaxtrack.physics.crossing import materials_of
+from jaxtrack.physics.detector import Detector
+from jaxtrack.physics.particles import particle_name
+from jaxtrack.physics.presets import get_detector
+from jaxtrack.physics.scattering import checked_model
+from jaxtrack.physics.slowing import tables_for
+from jaxtrack.precision import PRECISIONS
+
+DIRECTIONS = ("forward", "backward", "auto")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """See `jaxtrack.fit` for the options. It can be pickled if its prior can.
+
+    Attributes:
+        own_errors: whether errors given with the hits take the place of the detector's.
+        rival_errors: a detector whose hit errors are one standard deviation off, if they were
+            measured.
+    """
+
+    detector: Detector
+    particles: tuple[str, ...]
+    model: str = "moliere"
+    radiation: bool = True
+    direction: str = "forward"
+    stopping: bool | None = None
+    unordered: bool = False
+    paraxial: bool = False
+    prior: Prior | None = None
+    precision: str = "float64"
+    device: str | None = None
+    own_errors: bool = True
+    rival_errors: Detector | None = None
+
+    @classmethod
+    def of(
+        cls, detector: Any, *, particle: Any = None, sigma: Any = None, **options: Any
+    ) -> "Settings":
+        detector = get_detector(detector)
+        if sigma is not None:
+            detector = detector.with_sigma(sigma)
+        if isinstance(particle, str):
+            particle = particle.split(",")
+        elif not isinstance(particle, Sequence):
+            particle = [detector.particle if particle is None else particle]
+        names = tuple(dict.fromkeys(map(particle_name, particle)))
+        return cls(detector=detector, particles=names, own_errors=sigma is None, **options)
+
+    def __post_init__(self) -> None:
+        checked_model(self.model)
+        for kind, known in (("direction", DIRECTIONS), ("precision", PRECISIONS)):
+            if getattr(self, kind) not in known:
+                raise unknown(kind, getattr(self, kind), known)
+        if not self.particles:
+            raise InputError("Name at least one particle.")
+        if self.prior is not None and not callable(self.prior):
+            raise InputError("prior must be a JAX function from momentum to log-density.")
+        if self.stopping not in (None, True, False):
+            raise InputError("stopping is True or False: for single tracks, use a stopping column.")
+        needs_loss = {
+            "Telling particles apart": len(self.particles) > 1,
+            "Finding the direction": self.direction == "auto",
+            "The range of stopping tracks": self.stopping,
+        }
+        for task, wanted in needs_loss.items():
+            if wanted and self.model == "paper":
+                raise InputError(f"{task} needs energy loss: use the model gaussian or moliere.")
+        find_devices(self.device)
+
+    @property
+    def choices(self) -> list[tuple[str, bool]]:
+        """The particle of each hypothesis, and whether it runs backward."""
+        ways = (False, True) if self.direction == "auto" else (self.direction == "backward",)
+        return [(particle, backward) for particle in self.particles for backward in ways]
+
+    def hypotheses(self) -> list[Hypothesis]:
+        def rounded(particle: str) -> Any:
+            tables = tables_for(self.detector, self.model, particle, self.radiation)
+            return jax.tree.map(lambda x: np.asarray(x, self.precision), tables)
+
+        return [Hypothesis(rounded(particle), np.bool_(way)) for particle, way in self.choices]
+
+    def recipe(self, views: int) -> Recipe:
+        return Recipe(
+            self.model,
+            views,
+            materials_of(self.detector),
+            correlated=bool(self.detector.correlation != 0),
+            paraxial=self.paraxial,
+            prior=self.prior,
+            precision=self.precision,
+            platform=find_devices(self.device)[0].platform,
+        )
+
+    def record(self) -> dict[str, Any]:
+        """What a result file keeps of how it was made."""
+        names = (
+            "model",
+            "radiation",
+            "direction",
+            "stopping",
+            "unordered",
+            "paraxial",
+            "precision",
+        )
+        return {name: getattr(self, name) for name in names} | {
+            "particle": ",".join(self.particles),
+            "prior": "flat" if self.prior is None else "the user's",
+            "hit_errors": self._source_of_errors(),
+            "detector": self.detector.to_toml(),
+        }
+
+    def _source_of_errors(self) -> str:
+        if self.rival_errors is not None:
+            return "measured from the tracks"
+        return "the hits' own if given, else the detector's" if self.own_errors else "as stated"

@@ -1,0 +1,54 @@
+"""Hits that lie off their track, as those of delta rays do."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtrack.kalman.smoother import Backward, hit_residuals
+from jaxtrack.tracks.container import Tracks
+from jaxtrack.tracks.path import Path
+
+# A good hit has a squared pull above this once in 10^4 times, with one view and with two. It is
+# also where a 1% chance of lying anywhere within ten errors becomes the likelier explanation.
+_THRESHOLD = {1: 15.1, 2: 18.4}
+_KINK = 100  # a hit is no stray if a kick of this many times the usual variance explains as much
+
+
+def stray_hits(path: Path, backward: Backward, kick_variance: Array) -> Array:
+    """(hits, *batch) the worst strays. Ones that these hide show when the track is fitted again."""
+    present = jnp.concatenate([path.valid[:1], path.valid])[:, 0]
+    score, precision = hit_residuals(backward)
+    views = score.shape[1]
+    misfit = (score**2 / (precision + 1e-30)).sum(1) * present
+
+    def kink_gain(place: Array) -> Array:
+        pull, extra = backward.on_kick.drifted_back(place), _KINK * kick_variance
+        return (extra * pull.b**2 / (1 + extra * pull.bb)).sum(1)
+
+    reach = jnp.sqrt(3 * path.spread)
+    places = (jnp.clip(path.lever + side * reach, 0, path.length) for side in (-1, 1))
+    kink = jnp.pad(jnp.maximum(*map(kink_gain, places)), ((1, 1), (0, 0)))
+    rival = jnp.pad(misfit, ((1, 1), (0, 0)))
+
+    # If the stated hit error is too small, every pull is large: judge against the track's own.
+    typical = jnp.minimum(misfit, 5 * views).sum(0) / (views * present.sum(0))
+    stray = misfit > _THRESHOLD[views] * jnp.maximum(typical, 1)
+    stray &= misfit > jnp.maximum(kink[:-1], kink[1:]) + _THRESHOLD[views] / 4
+    return stray & (misfit > 0.6 * jnp.maximum(rival[:-2], rival[2:]))
+
+
+def spikes(tracks: Tracks) -> np.ndarray:
+    """The few hits, if few, that are so far off that a track seems to double back at them."""
+    marked = np.zeros(len(tracks.points), bool)
+    for index, start in enumerate(tracks.offsets[:-1]):
+        points = tracks[index]
+        if len(points) < 10:
+            continue
+        # The median of five neighbours stays on the track beside one or two spikes.
+        padded = np.pad(points, ((2, 2), (0, 0)), mode="reflect")
+        middle = np.median(np.lib.stride_tricks.sliding_window_view(padded, 5, axis=0), axis=-1)
+        step = np.median(np.linalg.norm(np.diff(points, axis=0), axis=1))
+        far = np.linalg.norm(points - middle, axis=1) > 5 * step
+        if far.mean() <= 0.1:
+            marked[start : start + len(points)] = far
+    return marked

@@ -1,0 +1,105 @@
+"""Multiple scattering with its tails, as a mixture of Gaussians. Traceable.
+
+Screened Rutherford scattering is a Gaussian scale mixture: scatters of variance v in each axis
+arrive at the rate (a / v^2) exp(-chi_a^2 / 2v) dv, with a = chi_c^2 / 2. Their sum over a step is
+a (b + lambda), where b is Molière's and lambda has Landau's distribution. The size of the nucleus,
+and the kinematics of scattering on electrons, thin out the largest values.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtrack.numerics import log
+from jaxtrack.physics.energy_loss import ELECTRON_MASS
+from jaxtrack.physics.materials import Material
+from jaxtrack.physics.scattering import HBAR_C, PROTON_RADIUS, moliere_constants
+
+# Landau's distribution is cut at these values of lambda, and each piece becomes one Gaussian.
+_CUTS = (1.0, 7.0, 35.0, 200.0, 1500.0, 20000.0)
+# A decay or a nuclear collision may kink a track at any momentum. The fit allows one such kink
+# in a hundred tracks, with this variance in each axis.
+_KINKS_PER_TRACK, _KINK_VARIANCE = 0.01, 0.1
+
+
+class Mixture(NamedTuple):
+    """The weight and the variance of each Gaussian, narrowest first."""
+
+    weights: tuple[Array, ...]
+    variances: tuple[Array, ...]
+
+
+def mixture(materials: tuple[Material, ...], paths: Array, mass: Array, p: Array) -> Mixture:
+    """The law of the projected angles in steps of `paths` (steps, materials, *batch) at p."""
+    constants = [moliere_constants(material) for material in materials]
+    crossed = [paths[:, i : i + 1] + 1e-20 for i in range(len(materials))]
+
+    def total(values: list[float]) -> Array:
+        return jnp.asarray(sum(x * value for x, value in zip(crossed, values, strict=True)))
+
+    def mean(values: list[float]) -> Array:
+        logs = [c.nuclei * float(np.log(value)) for c, value in zip(constants, values, strict=True)]
+        return jnp.exp(total(logs) / nuclei)
+
+    nuclei, electrons = (
+        total([c.nuclei for c in constants]),
+        total([c.electrons for c in constants]),
+    )
+    protons, both = total([c.protons for c in constants]), nuclei + electrons
+    energy2 = p * p + mass * mass
+    beta2 = p * p / energy2
+    transfer2 = both / (2 * beta2)  # a p^2
+    screening = mean([c.screening for c in constants])
+    screening = screening * (1.13 + 3.76 * mean([c.born for c in constants]) / beta2)
+
+    # Each limit on the momentum transfer squared, as a limit on lambda with the same variance.
+    def limit(cut: Array | float) -> Array:
+        return 1 / (1 / cut + 1 / (p * p)) / (2 * np.e * transfer2)
+
+    on_nuclei = limit(mean([c.nuclear_cut for c in constants]))
+    on_protons = limit(3 * (HBAR_C / PROTON_RADIUS) ** 2)
+    invariant = mass * mass + ELECTRON_MASS**2 + 2 * ELECTRON_MASS * jnp.sqrt(energy2)
+    on_electrons = limit(4 * (ELECTRON_MASS * p) ** 2 / invariant / np.e)
+
+    # A limit below the width of the core narrows the core itself.
+    b = log(2 * transfer2 / screening) + 1 - 2 * np.euler_gamma
+    b -= (electrons * log(1 + 1 / on_electrons) + nuclei * log(1 + 1 / on_nuclei)) / both
+    b = (b + jnp.sqrt((b - 1) ** 2 + 0.5) + 1) / 2  # Molière's theory ends at a few scatters
+
+    def surviving(value: float) -> Array:
+        parts = (nuclei - protons, on_nuclei), (protons, on_protons), (electrons, on_electrons)
+        return jnp.asarray(sum(share / (1 + (value / cut) ** 2) for share, cut in parts)) / both
+
+    (core, core_value), *tail = _landau_pieces()
+    weights = [core + 0 * b] + [weight * surviving(value) for weight, value in tail]
+    variances = [transfer2 / (p * p) * (b + value) for _, value in _landau_pieces()]
+    kink = _KINKS_PER_TRACK * both / both.sum(0)
+    scale = (1 - kink) / sum(weights)
+    return Mixture(
+        (*(weight * scale for weight in weights), kink),
+        (*variances, jax.lax.max(variances[1], jnp.full_like(b, _KINK_VARIANCE))),
+    )
+
+
+@cache
+def _landau_pieces() -> list[tuple[float, float]]:
+    """The probability and the mean of each piece, from Landau's integral for the density."""
+    t = np.exp(np.linspace(-22, 3.5, 1200))
+    low, pieces = -3.2, []
+    for high in _CUTS:
+        value = np.geomspace(low + 5, high + 5, 200) - 5
+        integrand = np.exp(-t * (np.log(t) + value[:, None])) * np.sin(np.pi * t)
+        if low < 0:  # that integral cancels badly for negative values
+            u = np.linspace(1e-9, 25, 2500)
+            integrand = np.exp(-np.pi * u / 2) * np.cos(u * (np.log(u) + value[:, None]))
+            density = np.trapezoid(integrand, u) / np.pi
+        else:
+            density = np.trapezoid(integrand * t, np.log(t)) / np.pi
+        weight = np.trapezoid(density, value)
+        pieces.append((float(weight), float(np.trapezoid(density * value, value) / weight)))
+        low = high
+    return pieces

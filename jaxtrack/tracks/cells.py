@@ -1,0 +1,81 @@
+"""Hits merged into cells of a fraction of the scattering length. Traceable.
+
+The mean of a cell's hits holds nearly all that they know of the scattering. Averaging smooths the
+track, so the merged steps are not steps between the centres of cells: each keeps the lever and the
+spread of the steps that it replaces, which gives the means their true covariance up to terms in
+the fourth power of the cell's length.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrack.tracks.path import Path
+
+# The longest cell in scattering lengths. Shorter cells add under 1% of information, and many of
+# them would claim the same kink.
+CELL_LENGTH = 0.7
+_FEWEST_CELLS = 16
+
+
+def merge(path: Path, strength: Array) -> tuple[Array, Array]:
+    """Merge hits for about this scattering strength in each step.
+
+    Returns (hits, *batch) whether each hit closes its cell, and (hits, terms, *batch) sums over
+    the cell so far. Those at the closing hits are the rows that `path_of_cells` takes.
+    """
+    x = jnp.sqrt(jnp.sqrt(strength * path.radiation_lengths * path.length**2 / path.noise()))
+    x = jnp.maximum(x, CELL_LENGTH * _FEWEST_CELLS / (path.valid.sum(0) + 1))
+    past_middle = path.lever - path.length / 2
+    matter = path.radiation_lengths
+    moments = [matter, matter * past_middle, matter * (path.spread + past_middle**2)]
+    steps = jnp.concatenate([path.length, *moments, path.rise, path.paths[1:-1]], axis=1)
+
+    def terms(so_far: Array, variance: Array) -> Array:
+        weight = 1 / variance.mean(0, keepdims=True)
+        return jnp.concatenate([1 + 0 * weight, weight, weight * so_far, weight**2 * variance])
+
+    def add_hit(carry: Any, inputs: Any) -> Any:
+        (span, so_far, sums), (x, step, variance) = carry, inputs
+        full = span + 2 * x > CELL_LENGTH
+        later = jnp.where(full, 0, sums) + terms(so_far + step, variance)
+        return (jnp.where(full, 0, span + x), so_far + step, later), (full[0], later)
+
+    first = terms(0 * steps[0], path.variance[0])
+    start = 0 * x[0], 0 * steps[0], first
+    _, (full, sums) = jax.lax.scan(add_hit, start, (x, steps, path.variance[1:]))
+    valid = path.valid[:, 0] > 0
+    present = jnp.concatenate([valid[:1], valid])
+    closes = jnp.concatenate([full | ~valid, jnp.ones_like(valid[:1])]) & present
+    return closes, jnp.concatenate([first[None], sums])
+
+
+def path_of_cells(
+    rows: Array, valid: Array, total: Array, correlation: Array | None, *, views: int
+) -> Path:
+    """The merged track, from the padded rows that `merge` gave and the `total` of each path."""
+    count, weight = rows[:, :1], rows[:, 1:2]
+    last_path = 6 + views + len(total)
+    means, variance = rows[:, 2:last_path] / weight, rows[:, last_path:] / weight**2
+    length, matter, first, second, rise, paths = jnp.split(
+        jnp.diff(means, axis=0), [1, 2, 3, 4, 4 + views], axis=1
+    )
+    length = jnp.where(valid > 0, length, 1.0)
+    past_middle = first / (matter + 1e-30)
+    spread = jnp.maximum(second / (matter + 1e-30) - past_middle**2, 0)
+    head, tail = means[:1, 4 + views :], total - means[-1:, 4 + views :]
+    paths = jnp.concatenate([head, paths, jnp.maximum(tail, 0)])
+    if correlation is not None:
+        variance, correlation = _correlated_means(variance, count, correlation)
+    lever = length / 2 + past_middle
+    return Path(length, rise, variance, valid, matter, lever, spread, paths, correlation)
+
+
+def _correlated_means(variance: Array, count: Array, rho: Array) -> tuple[Array, Array]:
+    """The AR(1) errors whose spectrum matches that of the cells' means at long wavelengths."""
+    across = rho**count
+    curvature = rho * (1 + across) / (count * (1 - rho**2) * (1 - across))
+    phi = 2 * curvature / (1 + 2 * curvature + jnp.sqrt(jnp.maximum(1 + 4 * curvature, 0)))
+    return variance * (1 + rho) / (1 - rho) * (1 - phi) / (1 + phi), (phi[1:] + phi[:-1]) / 2
