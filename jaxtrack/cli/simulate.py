@@ -54,6 +54,8 @@ def command(
     geometry = get_detector(detector)
     if sigma is not None:
         errors = _numbers(sigma, ",", "--sigma", "0.1 or 0.1,0.1,0.2")
+        if len(errors) > 1 and errors[0] == 0 and "." not in sigma:
+            raise InputError(f"--sigma {sigma} is ambiguous: write numbers with a decimal point.")
         geometry = geometry.with_sigma(errors[0] if len(errors) == 1 else errors)
     if length is not None:
         geometry = geometry.replace(length=length)

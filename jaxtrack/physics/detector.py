@@ -128,7 +128,7 @@ class Detector:
         """A checked copy with these attributes changed."""
         for name in changes.keys() - vars(self).keys():
             raise unknown("detector attribute", name, vars(self))
-        if not self.is_bulk and changes.keys() & {"pitch", "length"}:
+        if len(changes.get("materials", self.materials)) and changes.keys() & {"pitch", "length"}:
             raise InputError("The pitch and length of a stack follow from its layers: move those.")
         if changes.keys() & {"z", "materials", "active"}:
             changes.setdefault("floating", False)

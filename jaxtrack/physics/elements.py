@@ -16,6 +16,8 @@ MEAN_EXCITATION = (
     757, 790, 790, 800, 810, 823, 823, 830, 825, 794, 827, 826, 841, 847, 878, 890,
 )
 # fmt: on
+# In a solid or liquid compound, ICRU Report 37 takes these, and 13% more for other elements.
+_BOUND_EXCITATION = {1: 19.2, 6: 81, 7: 82, 8: 106, 9: 112, 17: 180}
 # Tsai's elastic and inelastic radiation logarithms, where the Thomas-Fermi atom is too crude.
 _LIGHT_LOGARITHMS = {1: (5.31, 6.144), 2: (4.79, 5.621), 3: (4.74, 5.805), 4: (4.71, 5.924)}
 
@@ -54,7 +56,12 @@ def electrons_per_mass(elements: tuple[Element, ...]) -> float:
     return sum(fraction * z / a for z, a, fraction in elements)
 
 
-def bragg_excitation(elements: tuple[Element, ...]) -> float:
-    """The mean excitation energy in eV by Bragg's additivity rule, which ignores binding."""
-    weighted = sum(w * z / a * math.log(MEAN_EXCITATION[z - 1]) for z, a, w in elements)
+def bragg_excitation(elements: tuple[Element, ...], is_gas: bool) -> float:
+    """The mean excitation energy in eV, by Bragg's additivity rule."""
+    is_bound = len(elements) > 1 and not is_gas
+    weighted = 0.0
+    for z, a, fraction in elements:
+        free = MEAN_EXCITATION[z - 1]
+        energy = _BOUND_EXCITATION.get(z, 1.13 * free) if is_bound else free
+        weighted += fraction * z / a * math.log(energy)
     return math.exp(weighted / electrons_per_mass(elements))

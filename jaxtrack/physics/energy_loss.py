@@ -70,7 +70,7 @@ def _shell_correction(material: Material, beta_gamma: np.ndarray) -> np.ndarray:
     square = (0.422377 * u + 0.0304043 * u**2 - 0.00038106 * u**3) * 1e-6
     cube = (3.858019 * u - 0.1667989 * u**2 + 0.00157955 * u**3) * 1e-9
     atoms = [(fraction / a, MEAN_EXCITATION[z - 1]) for z, a, fraction in material.elements]
-    return sum(n * (square * i**2 + cube * i**3) for n, i in atoms) / material.z_over_a
+    return np.sum([n * (square * i**2 + cube * i**3) for n, i in atoms], 0) / material.z_over_a
 
 
 def _berger_seltzer(

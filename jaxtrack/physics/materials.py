@@ -57,7 +57,7 @@ class Material:
         if radiation_length is None:
             radiation_length = mass_radiation_length(parts) / density
         if mean_excitation is None:
-            mean_excitation = bragg_excitation(parts)
+            mean_excitation = bragg_excitation(parts, is_gas=pressure is not None)
         length = number(radiation_length, f"The radiation_length of {name}", low=1e-3, high=1e30)
         excitation = number(mean_excitation, f"The mean_excitation of {name}", low=10, high=2000)
         standard_density = None

@@ -27,19 +27,19 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise InputError(f"Cannot read {path} ({error.strerror}): check the path.") from error
     if len(data) > MAX_BYTES:
         raise InputError(f"{path} is over {MAX_BYTES // 10**6} MB: is it the right file?")
+    # Bytes of a legacy code page are harmless in comments, and are refused anywhere else.
+    decoded = data.decode(_encoding(data), errors="replace").lstrip("\ufeff")
+    # A DOS editor may end the file with Ctrl-Z, and a web page brings no-break spaces.
+    decoded = decoded.rstrip("\x1a").replace("\xa0", " ")
     try:
-        text = data.decode(_encoding(data))
-    except UnicodeError as error:
-        raise InputError(f"{path} is not Unicode text: save it as TOML in UTF-8.") from error
-    # A DOS editor may end the file with Ctrl-Z, and a web page indents with no-break spaces.
-    lines = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    try:
-        table = tomllib.loads("\n".join(line.strip("\xa0 \t") for line in lines.split("\n")))
+        table = tomllib.loads(decoded.replace("\r\n", "\n").replace("\r", "\n"))
     except (ValueError, RecursionError) as error:
         raise InputError(
             f"{path} is not valid TOML: {error}. Write text in straight quotes, and numbers"
             " like 0.5, with no unit."
         ) from error
+    if "\ufffd" in decoded and "\ufffd" in repr(table):
+        raise InputError(f"{path} has a name that is not Unicode text: save the file as UTF-8.")
     if not table:
         raise InputError(f"{path} is empty: is it the right file?")
     return table

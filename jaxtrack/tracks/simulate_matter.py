@@ -31,7 +31,7 @@ class Matter(NamedTuple):
 def slowing(matter: Matter, mass: float, kinetic: Array) -> tuple[Array, Array, Array]:
     """The range in cm, d ln T / d ln range, and the share of the loss that is radiated."""
     log_p = jnp.log(kinetic * (kinetic + 2 * mass)) / 2
-    log_range, slope = jax.jvp(matter.ranges.log_range, (log_p,), (jnp.ones_like(log_p),))
+    log_range, slope = jax.value_and_grad(matter.ranges.log_range.__call__)(log_p)
     exponent = (kinetic + 2 * mass) / (kinetic + mass) / slope
     return jnp.exp(log_range), exponent, matter.ranges.radiated_share(log_p)
 

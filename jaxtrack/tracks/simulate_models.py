@@ -109,20 +109,21 @@ def step_effect(
         kick = (width * normal[0], width * normal[1])
         return Effect(turn=kick, mean_turn=kick)
 
-    # Energy as a power of the range left: exact for a thin step, and right where the particle stops.
+    # Energy as a power of the range left is exact for a thin step, and stops in the right place.
     full_range, exponent, radiated = slowing(matter, mass, jnp.maximum(kinetic, SLOWEST * mass))
     stops = path >= full_range
     reach = jnp.where(stops, full_range / jnp.where(stops, path, 1), 1)
     decay = -exponent * jnp.log1p(-jnp.where(stops, 0, path / full_range))
     # Photons that are drawn one by one leave the continuous loss.
-    photons = decay * radiated if setup.radiation and setup.model == "moliere" else 0.0
+    photons = decay * radiated * (setup.radiation and setup.model == "moliere")
     loss = kinetic * jnp.where(stops, 1, -jnp.expm1(photons - decay))
     path, midway = path * reach, kinetic - loss / 2
     p = jnp.sqrt(midway * (midway + 2 * mass))
 
+    hard: list[tuple[Array, Array, Array]] = []
     if setup.model == "gaussian":
         beta_p = p * p / (midway + mass)
-        variance, hard = (SCATTERING_CONSTANT / beta_p) ** 2 * path / matter.radiation_length, []
+        variance = (SCATTERING_CONSTANT / beta_p) ** 2 * path / matter.radiation_length
     else:
         variance, hard = single_scatters(matter.moliere, particle, p, path, uniform[4:])
         loss = jnp.maximum(

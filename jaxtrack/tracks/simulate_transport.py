@@ -35,7 +35,7 @@ def transport(
     heading: Array,
     draw: Draw,
 ) -> tuple[Vector, Array, Array]:
-    """The coordinates of a hit at each step, whether it exists, and whether the particle stopped."""
+    """The hit at each step, whether it exists, and whether the particle stopped."""
     matter = jax.tree.map(jnp.asarray, matter)
     zero, yes = jnp.zeros_like(p), jnp.ones_like(p, bool)
     start = State(
@@ -48,7 +48,7 @@ def transport(
         stopped=~yes,
     )
 
-    def advance(state: State, row: tuple[Array, Steps]) -> tuple[State, tuple[Vector, Array]]:
+    def advance(state: State, row: tuple[Array, Steps]) -> tuple[State, Any]:
         number, step = row
         normal, uniform = _stored(number, lambda: draw(number))
         memory = jnp.where(number == 0, 0, jnp.where(step.hit, correlation, 1))
@@ -72,7 +72,7 @@ def transport(
 
 
 def _stored(number: Array, compute: Callable[[], Any]) -> Any:
-    """`compute()`, in a branch that is always taken. XLA would else redo it for each of its uses."""
+    """`compute()`, in a branch that is always taken, or XLA would redo it for each use."""
     result = compute()
     return jax.lax.cond(number >= 0, compute, lambda: jax.tree.map(jnp.zeros_like, result))
 
@@ -101,7 +101,8 @@ def _cross(
         through = jnp.where(moving, step.thickness, 0) / jnp.where(moving, chord[2], 1)
         beyond = jnp.where(moving, step.vacuum, 0) / jnp.where(moving, heading[2], 1)
     else:
-        through, beyond = jnp.where(state.moving, step.thickness * effect.reach, 0), 0.0
+        through = jnp.where(state.moving, step.thickness * effect.reach, 0)
+        beyond = jnp.zeros_like(through)
     position = [
         r + through * c + beyond * h for r, c, h in zip(state.position, chord, heading, strict=True)
     ]
