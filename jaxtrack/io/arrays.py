@@ -101,7 +101,7 @@ def _leaves_of(key: str, array: Any) -> dict[str, tuple[str, int]]:
 
 def _describe(arrays: Mapping[str, Any]) -> dict[str, Any]:
     found = {key: _leaves_of(key, array) for key, array in arrays.items()}
-    units = {}
+    units: dict[str, str] = {}
     for key, array in arrays.items():
         attributes = getattr(array, "attrs", {})
         unit = attributes.get("units", attributes.get("unit"))
@@ -117,7 +117,7 @@ def _describe(arrays: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _as_table(arrays: Mapping[str, np.ndarray], names: Sequence[str]) -> pa.Table:
-    columns = {}
+    columns: dict[str, Any] = {}
     for key, array in arrays.items():
         needed = {stored for leaf, (stored, _) in _leaves_of(key, array).items() if leaf in names}
         columns |= {name: values for name, values in _columns(key, array).items() if name in needed}

@@ -87,10 +87,13 @@ def unescaped(text: pa.Array) -> pa.Array:
     return pc.replace_substring_regex(text, f"^'({_FORMULA})", r"\1")
 
 
-def looks_cut_off(lines: list[bytes], separator: str) -> bool:
-    """Whether the last number of the last line is shorter than in all of the lines before it."""
+def looks_cut_off(tail: bytes, separator: str) -> bool:
+    """Whether text ends, without a line end, in a number shorter than on any line before it."""
+    if tail.endswith((b"\n", b"\r")):
+        return False
+    lines = tail.splitlines()[1:]
     ends = [line.split(separator.encode())[-1].strip() for line in lines]
-    if len(ends) < 5 or not all(re.fullmatch(rb"[-+\d.,eE]+", end) for end in ends[:-1]):
+    if len(ends) < 8 or not all(re.fullmatch(rb"[-+\d.,eE]+", end) for end in ends[:-1]):
         return False
     decimals = [len(re.sub(rb"^[-+\d]*", b"", end)) for end in ends]
     return decimals[-1] < min(decimals[:-1]) or len(ends[-1]) < min(map(len, ends[:-1])) - 1

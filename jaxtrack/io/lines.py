@@ -50,6 +50,10 @@ def decoded(line: bytes) -> str:
         return line.decode("cp1252", "replace")
 
 
+def is_utf8(block: bytes) -> bool:
+    return block.isascii() or block.decode(errors="ignore").encode() == block
+
+
 def unpacked_size(path: str) -> int:
     """Roughly how many bytes `blocks` will give."""
     with open(path, "rb") as raw, _unpacked(raw) as stream:

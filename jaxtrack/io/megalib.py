@@ -115,5 +115,5 @@ def _lines(path: str, at: int) -> Iterator[tuple[int, bytes]]:
 
 
 def _table(tracks: list[tuple]) -> pa.Table:
-    columns = list(zip(*tracks, strict=True)) or [[]] * len(_SCHEMA)
+    columns = list(zip(*tracks, strict=True)) or [()] * len(_SCHEMA)
     return pa.table([list(column) for column in columns], schema=_SCHEMA)

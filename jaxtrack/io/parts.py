@@ -56,9 +56,9 @@ class Part:
             tracks = tracks_of(table, self.layout, self.rows[0] if self.rows else 0)
             if not isinstance(self.source, TextSource):
                 return tracks
-            types = self.id_types | {
-                "track_id": t for t in self.id_types.values() if len(tracks.keys) == 1
-            }
+            types = self.id_types
+            if len(tracks.keys) == 1 and types:  # a single key has been renamed
+                types = {"track_id": types[self.layout.keys[0]]}
             keys = {n: typed_ids(n, ids, types.get(n)) for n, ids in tracks.keys.items()}
             return replace(tracks, keys=keys)
 
@@ -179,4 +179,4 @@ def _stamp(path: str) -> tuple[int, int]:
     if not os.path.exists(path):
         raise InputError("It is not there any more, or not on this machine: use a shared folder.")
     status = os.stat(path)
-    return status.st_size, int(status.st_mtime)
+    return status.st_size, status.st_mtime_ns

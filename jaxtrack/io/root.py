@@ -34,7 +34,7 @@ class TreeSource(Source):
             # Whole baskets or clusters, so that none is unpacked twice.
             edges = np.array([*_natural_edges(tree, stored), tree.num_entries])
             while True:
-                stop = int(edges[min(np.searchsorted(edges, at + step), len(edges) - 1)])
+                stop = int(edges[min(int(np.searchsorted(edges, at + step)), len(edges) - 1)])
                 columns = {_column(key): _array(tree, key, at, stop) for key in stored}
                 yield at, table_of(columns).select(names)
                 if (at := stop) >= tree.num_entries:

@@ -13,7 +13,7 @@ from pyarrow import csv
 from jaxtrack.errors import InputError, InputWarning
 from jaxtrack.io.cells import MISSING, NotANumber, escaped, looks_cut_off, numbers_of, unescaped
 from jaxtrack.io.dialect import Dialect, cells, find_dialect
-from jaxtrack.io.lines import blocks, decoded, line_number, unpacked_size
+from jaxtrack.io.lines import blocks, decoded, is_utf8, line_number, unpacked_size
 from jaxtrack.io.source import Accept, Chunks, Source
 from jaxtrack.tracks.arrow import as_lists, lengths, whole
 
@@ -32,9 +32,14 @@ class TextSource(Source):
                 f"The commas in column {min(commas)!r} could mark decimals or thousands: save it"
                 " with decimal points and no grouping."
             )
-        start, table = at or self.dialect.start, None
+        start, table, tail = at or self.dialect.start, None, b""
         for place, block in blocks(self.path, start):
             table = self._table(self._tidied(block), place, names, numbers, "," if commas else ".")
+            tail = tail[-8192:] + block[-8192:]
+            if looks_cut_off(tail, self.dialect.separator):
+                self._warn("its last line seems cut off: check that the file is complete")
+            if not is_utf8(block) and any(map(_has_accents, table.columns)):
+                self._warn("its text is not UTF-8 and was read as Windows-1252: check the ids")
             yield place, table
         if table is None:
             yield start, self._table(b"", start, names, numbers, ".")
@@ -43,8 +48,6 @@ class TextSource(Source):
         """UTF-8 lines without comments, each ending in a line feed."""
         separator = self.dialect.separator
         if not block.endswith((b"\n", b"\r")):
-            if looks_cut_off(block[-8192:].splitlines()[1:], separator):
-                self._warn("its last line seems cut off: check that the file is complete")
             block += b"\n"
         if b"\r" in block:
             block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -176,6 +179,10 @@ class TextSource(Source):
 
     def _warn(self, message: str) -> None:
         warnings.warn(f"{self.path}: {message}.", InputWarning, stacklevel=2)
+
+
+def _has_accents(column: pa.ChunkedArray) -> bool:
+    return column.type == pa.string() and not pc.all(pc.string_is_ascii(column)).as_py()
 
 
 def _may_have_empty_rows(columns: dict[str, pa.Array]) -> bool:

@@ -62,9 +62,9 @@ def _hit_columns(tracks: Tracks) -> Chunk:
     for prefix, values in (("", tracks.points), ("sigma_", tracks.sigma)):
         if values is not None:
             columns |= {prefix + axis: values[:, "xyz".index(axis)] for axis in tracks.axes}
-    for name, values in (("p_true", tracks.p_true), ("stops", tracks.stops)):
-        if values is not None:
-            columns[name] = np.repeat(values, counts)
+    for name in ("p_true", "stops"):
+        if (per_track := getattr(tracks, name)) is not None:
+            columns[name] = np.repeat(per_track, counts)
     return columns
 
 

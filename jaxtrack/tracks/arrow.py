@@ -69,7 +69,7 @@ def to_arrow(name: str, values: Any) -> pa.Array:
     if type(values).__module__.startswith("awkward"):
         import awkward as ak
 
-        return ak.to_arrow(values, extensionarray=False)
+        return ak.to_arrow(ak.to_packed(values), extensionarray=False)
     if isinstance(values, str | bytes) or not np.iterable(values):
         raise InputError(f"Column {name!r} is a single value: give an array, an entry a hit.")
     if type(values).__module__.startswith("jax"):

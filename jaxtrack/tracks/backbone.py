@@ -65,7 +65,7 @@ def _path(previous: np.ndarray, end: int) -> np.ndarray:
 def _straightest(
     points: np.ndarray, graph: csr_array, chain: np.ndarray, previous: np.ndarray, reach: float
 ) -> np.ndarray:
-    """The farthest hit may end a delta ray. At a fork, the track is the arm that goes straight on."""
+    """The farthest hit may end a delta ray. At a fork, the track is the straighter arm."""
     away, _, root = dijkstra(
         graph, directed=False, indices=chain, return_predecessors=True, min_only=True
     )

@@ -8,7 +8,7 @@ from jaxtrack.tracks.container import Tracks
 LARGEST_COORDINATE = 1e9  # beyond it lie only markers, such as 1e30 or the largest integer
 
 # 999, 999.9, 999.99, 1000, 9999 and so on, of either sign, also after storage as float32.
-_MARKERS = np.float32([10**power - less for power in range(3, 9) for less in (1, 0.1, 0.01, 0)])
+_MARKERS = np.array([10**n - less for n in range(3, 9) for less in (1, 0.1, 0.01, 0)], np.float32)
 _BLOCK = 1 << 14  # hits that stay in the cache while they are tested
 
 
@@ -74,7 +74,7 @@ def _off_track(tracks: Tracks, suspects: np.ndarray, unset: np.ndarray) -> NDArr
     values = tracks.points[suspects]
     marked = _is_marker(np.abs(values))
     if len(rows) == 0:
-        return marked.any(axis=1)
+        return np.asarray(marked.any(axis=1))
 
     within = track_of_row[1:] == track_of_row[:-1]
     steps, track_of_step = (

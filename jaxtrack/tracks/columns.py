@@ -26,7 +26,10 @@ _KEYS = [
     f"(?:hits?|f|i)?(?:{level}){_NUMBER}"
     for level in ("run", "subrun", "spill", "event|evt|ev", "track|trk|traj|trajectory")
 ] + ["file|entry|vertexid"]
-_PER_HIT = f"|t|t0|time|q|charge|e|de|dedx|dqdx|edep|energy|adc|p|index|unnamed0|(?:hit|plane|layer){_NUMBER}"
+_PER_HIT = (  # columns that are known not to identify a track
+    "|t|t0|time|q|charge|e|de|dedx|dqdx|edep|energy|adc|p|index|unnamed0"
+    f"|(?:hit|plane|layer){_NUMBER}"
+)
 ROLES = ("track_id", *USUAL)
 
 
@@ -195,7 +198,7 @@ def _factors(
         default = factor(units)
         if None not in of_axes and default not in of_axes:
             raise InputError(
-                f"Column {names['z']!r} is in {stated['z']}, but --units says {units}: leave it out."
+                f"Column {names['z']!r} is in {stated['z']}, not {units}: leave out --units."
             )
     elif len(of_axes) > 1 and len(factors) < len(lengths):
         bare = next(names[role] for role in lengths if role not in factors)

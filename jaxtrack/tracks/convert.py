@@ -105,7 +105,7 @@ def _floats(values: Any) -> np.ndarray:
         if np.iscomplexobj(values):
             raise TypeError
         if isinstance(values, np.ma.MaskedArray):
-            return values.astype(np.float64).filled(np.nan)
+            return np.ma.filled(values.astype(np.float64), np.nan)
         return np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise InputError("Hits must be real numbers, in an (n, 3) array for each track.") from error
