@@ -97,6 +97,7 @@ def step_effect(
     matter: Matter,
     kinetic: Array,
     path: Array,
+    is_gap: Array,
     normal: list[Array],
     uniform: list[Array],
 ) -> Effect:
@@ -106,8 +107,10 @@ def step_effect(
     if setup.model == "paper":
         p = jnp.sqrt(kinetic * (kinetic + 2 * mass))
         width = SCATTERING_CONSTANT / p * safe_sqrt(path / matter.radiation_length)
-        kick = (width * normal[0], width * normal[1])
-        return Effect(turn=kick, mean_turn=kick)
+        # A filled gap gives half of its variance at each end.
+        start = [width * jnp.where(is_gap, 0.5**0.5, 1) * n for n in normal[:2]]
+        end = [width * jnp.where(is_gap, 0.5**0.5, 0) * n for n in normal[2:4]]
+        return Effect((start[0] + end[0], start[1] + end[1]), mean_turn=(start[0], start[1]))
 
     # Energy as a power of the range left is exact for a thin step, and stops in the right place.
     full_range, exponent, radiated = slowing(matter, mass, jnp.maximum(kinetic, SLOWEST * mass))

@@ -22,6 +22,7 @@ class Steps(NamedTuple):
     sigma: Any  # (steps, 3)
     material: Any  # an index into the list of materials
     thickness: Any  # along z in a stack, along the path in a bulk
+    is_gap: Any  # between the layers of a stack
     density_scale: Any
     vacuum: Any  # crossed afterwards
 
@@ -61,6 +62,7 @@ def _bulk(detector: Detector, n_hits: int) -> Steps:
         sigma=ones[:, None] * detector.sigma,
         material=np.zeros(n_hits, int),
         thickness=(index < n_hits - 1) * detector.pitch,
+        is_gap=ones < 0,
         density_scale=ones * detector.density_scale,
         vacuum=np.zeros(n_hits),
     )
@@ -82,6 +84,7 @@ def _stack(detector: Detector, materials: list[Material]) -> Steps:
         sigma=detector.sigma[layer],
         material=np.where(is_gap, 0, index[layer]),
         thickness=thickness * ~is_gap + gap * is_gap,
+        is_gap=is_gap,
         density_scale=1.0 * ~is_gap + detector.density_scale * is_gap,
         vacuum=gap * (not filled),
     )

@@ -90,7 +90,8 @@ def _cross(
     path = jnp.maximum(step.thickness, 0) * step.density_scale
     path = path / state.heading[2] if inclined else path
     effect = _stored(
-        number, lambda: step_effect(setup, matter, state.kinetic, path, normal, uniform)
+        number,
+        lambda: step_effect(setup, matter, state.kinetic, path, step.is_gap, normal, uniform),
     )
     heading = _turned(setup, state.heading, *effect.turn)
     chord = _turned(setup, state.heading, *effect.mean_turn)

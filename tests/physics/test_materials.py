@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from jaxtrack.errors import InputError
+from jaxtrack.physics.energy_loss import stopping_power
 from jaxtrack.physics.materials import MATERIALS, Material, get_material
 from jaxtrack.physics.particles import get_particle
 
@@ -34,7 +35,11 @@ def test_own_material_comes_close_to_the_published_one(name):
         "own", density=named.density, elements=named.elements, pressure=named.pressure
     )
     beta_gamma = np.geomspace(0.1, 1e5, 50)
-    assert own.mean_excitation == pytest.approx(named.mean_excitation, rel=0.04)
+    muon = get_particle("muon")
+    p = muon.mass * beta_gamma[beta_gamma > 0.3]
+    assert stopping_power(own, muon, p) == pytest.approx(stopping_power(named, muon, p), rel=0.02)
+    if name != "emulsion":  # whose tabulated I is 4% above what the additivity rule gives
+        assert own.mean_excitation == pytest.approx(named.mean_excitation, rel=0.04)
     delta = named.density_effect.delta(beta_gamma)
     assert own.density_effect.delta(beta_gamma) == pytest.approx(delta, abs=0.5)
 

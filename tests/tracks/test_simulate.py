@@ -22,6 +22,13 @@ def test_papers_model_has_its_second_differences():
     assert found == pytest.approx(expected, abs=5e-6)
 
 
+def test_papers_model_shares_a_gap_between_its_ends():
+    stack = jt.Detector.stack(z=[0, 2, 12], thickness=0, material="air", sigma=0, medium="water")
+    points = regular(jt.simulate(stack, 1e4, tracks=10000, model="paper"))
+    expected = 1.36e-3**2 / 36.08 * (1 * 12**2 + (1 + 5) * 10**2)
+    assert points[:, 2, :2].var() == pytest.approx(expected, rel=0.035)
+
+
 def test_gaussian_model_spreads_through_inclined_layers_and_medium():
     layers = {"z": [-5, 0, 3, 10], "thickness": [1, 0.5, 0.5, 0], "active": [0, 1, 0, 1]}
     material = ["lead", "silicon", "lead", "silicon"]
