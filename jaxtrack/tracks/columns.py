@@ -30,6 +30,7 @@ _PER_HIT = (  # columns that are known not to identify a track
     "|t|t0|time|q|charge|e|de|dedx|dqdx|edep|energy|adc|p|index|unnamed0"
     f"|(?:hit|plane|layer){_NUMBER}"
 )
+_MAYBE_TRACK = f"t?id|.*(?:track|trk|particle|part|muon|cluster|pfp|prong){_NUMBER}"
 ROLES = ("track_id", *USUAL)
 
 
@@ -130,11 +131,8 @@ def find_layout(
     keys = found.pop("track_id")
     names = {role: found[role][0] for role in USUAL if found[role]}
     _check_positions(names, headers, strange, given)
-    if flat and strange and not keys and "track_id" not in given:
-        raise InputError(
-            f"No column among {listing(headers)} is known to identify a track: name it with"
-            " --columns track_id=NAME, or give track_id=none if all hits are one track."
-        )
+    if "track_id" not in given:
+        _check_keys(keys, headers, strange, flat)
     return Layout(tuple(keys), names, *_factors(names, units, stored_units or {}))
 
 
@@ -155,11 +153,31 @@ def _named(name: str, headers: Sequence[str]) -> str:
 
 def _matching(role: str, pattern: str, headers: Sequence[str]) -> list[str]:
     matches = [header for header in headers if re.fullmatch(pattern, plain(header))]
+    if len(set(matches)) < len(matches):
+        raise InputError(f"Columns {listing(matches)} have the same name: rename all but one.")
     if len(matches) > 1:
         raise InputError(
             f"Columns {listing(matches)} could each be {role}: choose with --columns {role}=NAME."
         )
     return matches
+
+
+def _check_keys(
+    keys: Sequence[str], headers: Sequence[str], strange: Sequence[str], flat: bool
+) -> None:
+    """Without the right key, the hits of several tracks would be taken for one."""
+    if flat and strange and not keys:
+        raise InputError(
+            f"No column among {listing(headers)} is known to identify a track: name it with"
+            " --columns track_id=NAME, or give track_id=none if all hits are one track."
+        )
+    alike = [header for header in strange if re.fullmatch(_MAYBE_TRACK, plain(header))]
+    if flat and alike and not any(re.fullmatch(f"{_KEYS[-2]}|id", plain(key)) for key in keys):
+        events = "+".join(keys)
+        raise InputError(
+            f"Column {alike[0]!r} may tell the tracks of an event apart: give --columns"
+            f" track_id={events}+{alike[0]} if it does, or track_id={events} if not."
+        )
 
 
 def _check_positions(

@@ -78,6 +78,8 @@ def test_saved_another_way(tmp_path, way):
         (CLEAN.replace(",y,", ",y_reco,"), "may be y"),
         (CLEAN.replace(",x,", ",x [mm],"), "has no unit"),
         (CLEAN.replace(",x,", ",x [ticks],"), "Unknown unit 'ticks'"),
+        ("event,particle_id,x,z\n1,1,0,0\n1,2,0,1\n", r"track_id=event\+particle_id if"),
+        (CLEAN.replace(",y,", ",x,"), "same name"),
         (BODY, "among '1', '2', '3', '4'"),
         ("# nothing\n\n", "only comments"),
     ],
