@@ -46,6 +46,8 @@ class Result:
         """The text for each of `FIGURES`, on these tracks."""
         columns = self.columns[:, which]
         values = score(*columns)
+        if values["bias"] > 1e3:  # most tracks have no answer, which would pass for no spread
+            values["resolution"] = np.inf
         spreads = score_errors(*columns) if errors else {}
         text = {name: percent(values[name], spreads.get(name), name == "bias") for name in FIGURES}
         if np.isnan(self.columns[1]).all():

@@ -22,10 +22,11 @@ BASELINES = {
     "augmented_kalman": augmented_kalman,
     "autocovariance": autocovariance,
 }
-TUNING_TRACKS = 500
+TUNING_TRACKS = 500  # or a seventh of a larger sample
 # A bias can be calibrated away. But a setting that always answers with the least momentum that
 # reaches the last hit has a fine resolution on a narrow sample, and measures nothing.
 LARGEST_BIAS = 0.2
+LARGEST_BIAS_IF_WIDE = 0.5  # where the momenta span a factor of ten
 RECO_SIGMA_FACTORS = (1.0, 1.5, 2.0)  # for hits whose errors are not the stated ones
 
 
@@ -35,9 +36,10 @@ def read_tracks(path: Path) -> list[np.ndarray]:
     return np.split(hits[["x", "y", "z"]].to_numpy(float), starts)
 
 
-def rank(figures: dict[str, float]) -> tuple[float, float]:
+def rank(figures: dict[str, float], *, wide: bool = False) -> tuple[float, float]:
     """Lower is better: the resolution, among the settings with a tolerable bias."""
-    return max(abs(figures["bias"]), LARGEST_BIAS), figures["resolution"]
+    tolerated = LARGEST_BIAS_IF_WIDE if wide else LARGEST_BIAS
+    return max(abs(figures["bias"]), tolerated), figures["resolution"]
 
 
 def fit_at_best(
@@ -48,6 +50,8 @@ def fit_at_best(
     options = method.settings(setup, int(np.median([len(points) for points in tracks])))
     if not options:
         return None
+    tuning = max(TUNING_TRACKS, len(tracks) // 7)
+    wide = sample.beam.p_max >= 10 * sample.beam.p_min
     if sample.reco:
         factors = RECO_SIGMA_FACTORS
         options = [each | {"sigma": round(f * setup.sigma, 6)} for each in options for f in factors]
@@ -57,15 +61,15 @@ def fit_at_best(
         return method.fit(some, replace(setup, sigma=sigma, pitch=pitch), **setting)
 
     def trial(setting: dict[str, Any]) -> tuple[float, float]:
-        p, low, high = run(tracks[:TUNING_TRACKS], **setting).T
-        return rank(score(p, low, high, p_true[:TUNING_TRACKS]))
+        p, low, high = run(tracks[:tuning], **setting).T
+        return rank(score(p, low, high, p_true[:tuning]), wide=wide)
 
     best = min(options, key=trial)
     note = ", ".join(f"{name}={value}" for name, value in best.items())
     if sample.stops:
         # There the best setting may be one that answers with the range, whatever the scattering.
-        halves = [points[: len(points) // 2] for points in tracks[:TUNING_TRACKS]]
-        bias = np.median(np.fmin(run(halves, **best)[:, 0] / p_true[:TUNING_TRACKS], np.inf)) - 1
+        halves = [points[: len(points) // 2] for points in tracks[:tuning]]
+        bias = np.median(np.fmin(run(halves, **best)[:, 0] / p_true[:tuning], np.inf)) - 1
         note += f"; bias on first halves {100 * bias:+.0f}"
     return run(tracks, **best), note
 

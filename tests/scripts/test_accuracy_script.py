@@ -48,3 +48,8 @@ def test_only_the_marked_tracks_are_turned_round():
     tracks = Tracks(np.outer(np.arange(7.0), np.ones(3)), np.array([0, 2, 5, 7]))
     turned = accuracy.turn_round(tracks, np.array([False, True, False]))
     assert turned.points[:, 0].tolist() == [0, 1, 4, 3, 2, 5, 6]
+
+
+def test_no_answers_are_not_shown_as_a_fine_resolution():
+    nothing = accuracy.Result(np.array([[np.nan] * 5] * 3 + [[100.0] * 5]))
+    assert nothing.brief() == "inf (inf)"

@@ -100,6 +100,8 @@ def test_a_stack_is_spread_over_its_length():
 def test_a_setting_that_measures_nothing_is_not_the_best():
     assert rank({"bias": 0.1, "resolution": 0.1}) < rank({"bias": -0.6, "resolution": 0.0})
     assert rank({"bias": 0.1, "resolution": 0.1}) < rank({"bias": 0.0, "resolution": 0.11})
+    answers, none = {"bias": -0.3, "resolution": 0.4}, {"bias": 1e9, "resolution": 0.0}
+    assert rank(answers, wide=True) < rank(none, wide=True)
 
 
 def test_spine_measures_stopping_protons(setup):
