@@ -19,10 +19,13 @@ _PUBLIC = {
     "simulate_hits": "tracks.simulate_traceable",
     "read": "io",
 }
-__all__ = ["__version__", *_PUBLIC]
+_SUBPACKAGES = ("theory",)
+__all__ = ["__version__", *_PUBLIC, *_SUBPACKAGES]
 
 
 def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return import_module(f"jaxtrack.{name}")
     if name not in _PUBLIC:
         raise AttributeError(f"module 'jaxtrack' has no attribute {name!r}")
     return getattr(import_module(f"jaxtrack.{_PUBLIC[name]}"), name)

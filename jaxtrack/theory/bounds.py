@@ -1,0 +1,173 @@
+"""Fisher information and the best possible resolution, for any detector. Traceable."""
+
+import os
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtrack.errors import InputError
+from jaxtrack.physics.checks import count, is_traced, numbers
+from jaxtrack.physics.detector import Detector
+from jaxtrack.physics.detector_checks import MAX_HITS
+from jaxtrack.physics.particles import Particle, particle_name
+from jaxtrack.physics.presets import get_detector
+from jaxtrack.physics.scattering import checked_model
+from jaxtrack.physics.slowing import Tables, tables_for
+from jaxtrack.precision import require_precision
+from jaxtrack.theory.filtered import first_states, information_matrix
+from jaxtrack.theory.flight import Layout, fly
+
+DetectorLike = str | os.PathLike[str] | Detector
+STEEPEST = 1.57  # rad: short of a track that runs along the planes
+
+
+class Resolution(NamedTuple):
+    """The best that a detector can do. What too few hits cannot measure is infinite.
+
+    Attributes:
+        sigma_p_over_p: the Cramér-Rao bound, from all views.
+        information: its inverse square, which stays finite and adds over tracks.
+        fisher_matrix: (..., 1, 1) of ln p, or (..., 2, 2) of ln p and ln sigma.
+        sigma_position: (..., views) in cm, across the track at its first hit.
+        sigma_angle: (..., views) in rad, of the direction in which the track leaves the layer of
+            its first hit. This is the paper's sqrt(Vbb).
+        sigma_entry_angle: the same for the direction in which it enters that layer.
+        n_hits: that the particle reaches under the mean energy loss.
+        stops: whether it stops early. Straggling, which is left out, then outweighs the bound.
+    """
+
+    sigma_p_over_p: Array
+    information: Array
+    fisher_matrix: Array
+    sigma_position: Array
+    sigma_angle: Array
+    sigma_entry_angle: Array
+    n_hits: Array
+    stops: Array
+
+
+def resolution(
+    detector: DetectorLike,
+    momentum: ArrayLike,
+    *,
+    particle: str | int | Particle | None = None,
+    model: str = "gaussian",
+    radiation: bool = True,
+    views: int = 2,
+    angle: ArrayLike = 0.0,
+    first_layer: ArrayLike = 0,
+    unknown_sigma: bool = False,
+    n_hits: int | None = None,
+    precision: str = "float64",
+) -> Resolution:
+    """The momentum, position and angle resolution, with no simulation, in O(hits).
+
+    It can be differentiated in the momentum, the angle and the detector's leaves. `momentum`,
+    `angle` and `first_layer` may be traced, and broadcast against each other.
+
+    Args:
+        detector: a preset's name, a TOML file or a `Detector`.
+        momentum: at the first hit, in MeV/c.
+        particle, radiation: as for `jaxtrack.fit`.
+        model: "gaussian" or "paper". The tails of "moliere" have no exact bound.
+        views: 1 measures x alone.
+        angle: of incidence in rad, from z towards x.
+        first_layer: the first hit is in the first active layer with at least this index. In a
+            bulk, this many hits are left out.
+        unknown_sigma: a common factor on the hit errors is measured from the same track.
+        n_hits: needed for a bulk detector whose pitch or length is traced.
+    """
+    require_precision(precision)
+    detector = get_detector(detector)
+    tables = gaussian_tables(detector, model, particle, radiation)
+    layout = Layout(
+        hits_in(detector, n_hits),
+        count(views, "views", high=2),
+        is_correlated(detector),
+        bool(unknown_sigma),
+    )
+    layers = layout.n_hits if detector.is_bulk else len(detector.active)
+    steepest = np.pi if detector.is_bulk else STEEPEST
+    track = (
+        checked_momentum(momentum),
+        numbers(angle, "The angle in rad", low=-steepest, high=steepest),
+        numbers(first_layer, "first_layer", high=layers - 1),
+    )
+    try:
+        np.broadcast_shapes(*(x.shape for x in track))
+    except ValueError:
+        raise InputError("Give momentum, angle and first_layer shapes that broadcast.") from None
+    return _resolution(layout, *as_floats((detector, tables, track), precision))
+
+
+def gaussian_tables(
+    detector: Detector, model: str, particle: str | int | Particle | None, radiation: bool
+) -> Tables:
+    if checked_model(model) == "moliere":
+        raise InputError(
+            "Molière's tails and straggling have no exact bound: use the model gaussian or paper,"
+            " or simulate tracks and fit them."
+        )
+    name = particle_name(detector.particle if particle is None else particle)
+    return tables_for(detector, model, name, radiation)
+
+
+def checked_momentum(momentum: ArrayLike) -> Any:
+    return numbers(momentum, "The momentum in MeV/c", low=1e-3, high=1e9)
+
+
+def is_correlated(detector: Detector) -> bool:
+    return is_traced(detector.correlation) or bool(np.asarray(detector.correlation) != 0)
+
+
+def as_floats(tree: Any, precision: str) -> Any:
+    return jax.tree.map(lambda x: (jnp if is_traced(x) else np).asarray(x, precision), tree)
+
+
+def hits_in(detector: Detector, n_hits: int | None) -> int:
+    if n_hits is None:
+        n_hits = detector.n_hits
+    elif not detector.is_bulk and n_hits != detector.n_hits:
+        raise InputError(f"This stack gives {detector.n_hits} hits: leave out n_hits.")
+    return count(n_hits, "The number of hits", low=2, high=MAX_HITS)
+
+
+@partial(jax.jit, static_argnums=0)
+def _resolution(
+    layout: Layout, detector: Detector, tables: Tables, track: tuple[Array, ...]
+) -> Resolution:
+    def one(p: Array, angle: Array, first: Array) -> Resolution:
+        flight = fly(detector, tables, layout, p, angle, first)
+        n_hits = flight.path.valid.sum().astype(int) + 1
+        matrix = information_matrix(flight, 1 + layout.unknown_sigma)
+        information = matrix[0, 0]
+        if layout.unknown_sigma:
+            taken = matrix[0, 1] ** 2 / jnp.where(n_hits > 3, matrix[1, 1] + 1e-30, 1)
+            information = jnp.where(n_hits > 3, information - taken, 0)
+        known = information > 0
+        state = first_states(flight)
+        position = jnp.where(n_hits > 1, state.aa[:, 0], flight.path.variance[0])
+        angles = jnp.where(n_hits > 1, jnp.sqrt(jnp.where(n_hits > 1, state.bb, 1)), jnp.inf)
+        return Resolution(
+            sigma_p_over_p=jnp.where(known, jnp.where(known, information, 1) ** -0.5, jnp.inf),
+            information=jnp.where(known, information, 0),
+            fisher_matrix=matrix,
+            sigma_position=jnp.sqrt(position),
+            sigma_angle=angles[:, 1],
+            sigma_entry_angle=angles[:, 0],
+            n_hits=n_hits,
+            stops=flight.stops,
+        )
+
+    # What is not batched stays so, and the geometry is then shared between momenta.
+    shape = jnp.broadcast_shapes(*(x.shape for x in track))
+    if not shape:
+        return one(*track)
+    flat = [jnp.broadcast_to(x, shape).ravel() if x.ndim else x for x in track]
+    each = jax.vmap(one, [0 if x.ndim else None for x in track])(*flat)
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), each)

@@ -1,0 +1,75 @@
+"""What the hits of one straight track can tell, from the filter's covariances alone. Traceable."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrack.kalman.filter import Series, degrees_of_freedom, misfit, prepend, row, run_filter
+from jaxtrack.kalman.step import Kick, State
+from jaxtrack.theory.flight import Flight
+
+
+def information_matrix(flight: Flight, size: int) -> Array:
+    """The Fisher matrix of ln p and, if `size` is 2, of the log of a factor on all hit errors.
+
+    For a covariance C that is linear in its parameters, it is minus half the Hessian of ln det C.
+    Only first derivatives of C enter the Fisher matrix, so C may be linearised first.
+    """
+    series = flight.path.series()
+
+    def log_determinant(shift: Array) -> Array:
+        strength = flight.strength + shift[0] * flight.growth
+        if size == 1:
+            return misfit(series, strength).log_determinant
+        # `misfit` measures C in units of the hit errors, so only the ratio enters the filter.
+        scale = 1 + 2 * shift[1]
+        relative = misfit(series, strength / scale).log_determinant
+        return relative + degrees_of_freedom(series) * jnp.log(scale)
+
+    return -jax.jacfwd(jax.jacfwd(log_determinant))(jnp.zeros(size, flight.strength.dtype)) / 2
+
+
+def first_states(flight: Flight) -> State:
+    """The covariance at the first hit, by filtering from the last. Arrays are (views, 2).
+
+    The last axis has the direction ahead of the first layer's scattering, then behind it.
+    """
+    path = flight.path
+    steps = path.valid.sum().astype(int)
+    hit = jnp.maximum(steps - jnp.arange(len(path.variance)), 0)
+    step = hit[1:]
+    back = path._replace(
+        length=path.length[step],
+        variance=path.variance[hit],
+        radiation_lengths=path.radiation_lengths[step],
+        lever=(path.length - path.lever)[step],
+        spread=path.spread[step],
+        correlation=None if path.correlation is None else path.correlation[step],
+    )
+    series = jax.tree.map(lambda x: x[..., None], back.series())
+    strength = flight.strength[step][..., None]
+    left_out = ((step == 0) * path.valid[:, 0])[:, None, None] * jnp.arange(2)
+    series = _without_turn(
+        series, strength, flight.first_layer[0] * left_out, flight.first_layer[1]
+    )
+    second, later = run_filter(series, Kick(strength * series.steps.weight), lambda state, _: state)
+    return row(prepend(second, later), jnp.maximum(steps - 1, 0))  # type: ignore[arg-type]
+
+
+def _without_turn(series: Series, strength: Array, weight: Array, thickness: Array) -> Series:
+    """Take out the turn in a layer that ends a step. Its displacement stays, as a hit error."""
+    steps = series.steps
+    rest = steps.weight - weight
+    remains = rest > 1000 * jnp.finfo(rest.dtype).eps * steps.weight
+    moment = steps.weight * steps.lever - weight * thickness / 2
+    lever = jnp.where(remains, moment, 0) / jnp.where(remains, rest, 1)
+    blur = steps.weight * (steps.lever**2 + steps.spread) - rest * lever**2
+    changed = weight > 0
+    return series._replace(
+        steps=steps._replace(
+            weight=rest,
+            lever=jnp.where(changed, lever, steps.lever),
+            spread=jnp.where(changed, 0, steps.spread),
+            error_variance=steps.error_variance + jnp.where(changed, strength * blur, 0),
+        )
+    )

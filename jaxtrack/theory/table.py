@@ -1,0 +1,54 @@
+"""A detector's resolution over momenta, as NumPy columns."""
+
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxtrack.errors import InputError, InputWarning
+from jaxtrack.physics.presets import get_detector
+from jaxtrack.theory.bounds import DetectorLike, checked_momentum, resolution
+from jaxtrack.theory.uniform import heuristic_resolution, scales
+
+
+def resolution_table(
+    detector: DetectorLike, momentum: ArrayLike, *, views: int = 2, **options: Any
+) -> dict[str, np.ndarray]:
+    """The columns of `jaxtrack resolution`. It needs no JAX setting, and is not traceable.
+
+    The options are those of `resolution`. Position and angle are those of the x view. The
+    heuristic, x and u are the paper's, for a track along z through the whole detector.
+    """
+    detector, p = get_detector(detector), np.atleast_1d(checked_momentum(momentum))  # type: ignore[arg-type]
+    if p.ndim > 1 or not len(p):
+        raise InputError("Give one momentum, or a flat list of them.")
+    if np.ndim(options.get("angle", 0)) or np.ndim(options.get("first_layer", 0)):
+        raise InputError("A table is for one angle and one first layer: use resolution for more.")
+    with jax.enable_x64(True):
+        best = jax.device_get(resolution(detector, p, views=views, **options))
+        hits = options.get("n_hits")
+        heuristic, (_, x, u) = jax.jit(
+            lambda p: (
+                heuristic_resolution(detector, p, views=views, n_hits=hits).value,
+                scales(detector, p, n_hits=hits),
+            )
+        )(p)
+    if best.stops.any():
+        warnings.warn(
+            f"At {p[best.stops].max():.4g} MeV/c and below, the particle stops in the detector."
+            " Its bound leaves out straggling and is too good: simulate and fit such tracks.",
+            InputWarning,
+            stacklevel=2,
+        )
+    columns = {
+        "p": p,
+        "sigma_p_over_p": best.sigma_p_over_p,
+        "heuristic": heuristic,
+        "sigma_position": best.sigma_position[:, 0],
+        "sigma_angle": best.sigma_angle[:, 0],
+        "x": x,
+        "u": u,
+    }
+    return {name: np.array(column) for name, column in columns.items()}

@@ -1,0 +1,144 @@
+"""A detector in the paper's terms, and the formulas of its sections 2.3 and 4. Traceable.
+
+They assume beta = 1, no energy loss and independent hit errors. An uneven detector stands for the
+uniform one with the same number of hits, length, matter and information in x.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtrack.physics.checks import count
+from jaxtrack.physics.crossing import crossing
+from jaxtrack.physics.presets import get_detector
+from jaxtrack.physics.scattering import SCATTERING_CONSTANT
+from jaxtrack.precision import require_precision
+from jaxtrack.theory.bounds import DetectorLike, checked_momentum, hits_in
+from jaxtrack.theory.segmented import log_alpha
+from jaxtrack.tracks.path import SMALLEST_ERROR
+
+THICK_ABOVE, HOMOGENEOUS_BELOW = 2.5, 0.2  # the paper's u_c and x_c
+_CELL_CONSTANT = 5 ** (1 / 6) + 5 ** (-5 / 6)
+_THINNEST = 0.25  # below this u the closed form cancels, and the information goes as u^8
+
+
+class Scales(NamedTuple):
+    """The scattering length lambda in cm, the pitch over it, and N times that."""
+
+    scattering_length: Array
+    x: Array
+    u: Array
+
+
+class Momenta(NamedTuple):
+    """In MeV/c.
+
+    Attributes:
+        p_1: a thick, homogeneous detector measures angles with the variance (p / p_1)^(-3/2).
+        p_u: above it the detector is thin, u < 2.5.
+        p_x: above it the detector is homogeneous, x < 0.2.
+        p_s: above it the heuristic resolution leaves 1 / sqrt(2 N).
+        p_l: above it the heuristic resolution exceeds 1.
+    """
+
+    p_1: Array
+    p_u: Array
+    p_x: Array
+    p_s: Array
+    p_l: Array
+
+
+class Heuristic(NamedTuple):
+    """Estimates of sigma_p / p.
+
+    Attributes:
+        value: the formula that the paper fitted to its silicon simulations.
+        low_momentum, high_momentum: its asymptotes.
+        cell_method: from deflections over cells of the best length, NIM A 701 (2013) 225.
+    """
+
+    value: Array
+    low_momentum: Array
+    high_momentum: Array
+    cell_method: Array
+
+
+def scales(detector: DetectorLike, momentum: ArrayLike, *, n_hits: int | None = None) -> Scales:
+    """lambda, x and u. `n_hits` is needed for a bulk whose pitch or length is traced."""
+    hits, pitch, sigma, kick = _uniform(detector, n_hits)
+    x = jnp.sqrt(pitch / sigma * kick / checked_momentum(momentum))
+    return Scales(pitch / x, x, hits * x)
+
+
+def characteristic_momenta(detector: DetectorLike, *, n_hits: int | None = None) -> Momenta:
+    """The rows of the paper's table, for one view."""
+    hits, pitch, sigma, kick = _uniform(detector, n_hits)
+    unit_x = kick * pitch / sigma  # the momentum at which x is 1
+    p_s = unit_x * hits**0.5 / 64
+    return Momenta(
+        p_1=kick * (2 * sigma / pitch) ** (1 / 3),
+        p_u=unit_x * (hits / THICK_ABOVE) ** 2,
+        p_x=unit_x / HOMOGENEOUS_BELOW**2,
+        p_s=p_s,
+        p_l=p_s * (2 * hits) ** 1.5,
+    )
+
+
+def heuristic_resolution(
+    detector: DetectorLike, momentum: ArrayLike, *, views: int = 2, n_hits: int | None = None
+) -> Heuristic:
+    """The paper's formulas are for one view. A second divides them by sqrt 2."""
+    hits = hits_in(get_detector(detector), n_hits)
+    ratio = checked_momentum(momentum) / characteristic_momenta(detector, n_hits=hits).p_s
+    low = jnp.full_like(ratio, (2 * hits * count(views, "views", high=2)) ** -0.5)
+    high = low * ratio ** (1 / 3)
+    cell = high * _CELL_CONSTANT * hits ** (1 / 6) / 4
+    return Heuristic(low * (1 + ratio ** (4 / 3)) ** 0.25, low, high, cell)
+
+
+def uniform_bound(
+    detector: DetectorLike, momentum: ArrayLike, *, views: int = 2, n_hits: int | None = None
+) -> Array:
+    """The Cramér-Rao bound on sigma_p / p in the paper's model, in closed form.
+
+    It is exact for any number of equal layers, and costs the same for all.
+    """
+    hits = hits_in(get_detector(detector), n_hits)
+    modes = _resolved_modes(scales(detector, momentum, n_hits=hits).x, hits) * (hits > 2)
+    return (2 * count(views, "views", high=2) * jnp.abs(modes)) ** -0.5
+
+
+@jax.jit
+def _resolved_modes(x: Array, hits: Array) -> Array:
+    """The sum of (x^4 / (x^4 + t))^2 over the eigenvalues t of the second differences' noise T."""
+    safe = jnp.maximum(x, _THINNEST / hits)
+
+    def log_determinant(scale: Array) -> Array:
+        # Of x^4 + T, up to a constant: a Toeplitz determinant, whose symbol has alpha for a root.
+        a, b = log_alpha(safe * scale**0.25)
+        ripple = 2 * jnp.exp(-hits * a) * jnp.cosh(a) * jnp.sin(hits * b)
+        ends = jnp.log(jnp.expm1(-2 * hits * a) ** 2 - ripple**2)
+        return 2 * hits * a + ends - 4 * jnp.log(jnp.sinh(a)) - jnp.log1p(jnp.cosh(a) ** -2)
+
+    return -jax.jacfwd(jax.jacfwd(log_determinant))(1.0) * (x / safe) ** 8
+
+
+def _uniform(given: DetectorLike, n_hits: int | None) -> tuple[int, Array, Array, Array]:
+    """N, l, sigma, and p_0 sqrt(dx / X0): the momentum that one step turns by a radian."""
+    require_precision()
+    detector = get_detector(given)
+    hits = hits_in(detector, n_hits)
+    if detector.is_bulk:
+        pitch, sigma = jnp.asarray(detector.pitch), jnp.asarray(detector.sigma)[:1]
+        matter = crossing(detector, pitch, None, thin=True).radiation_lengths
+    else:
+        active = np.flatnonzero(detector.active)
+        z, sigma = jnp.asarray(detector.z)[active], jnp.asarray(detector.sigma)[active, 0]
+        pitch, ends = (z[-1] - z[0]) / (hits - 1), jnp.asarray(active[[0, -1], None])
+        matter = crossing(detector, pitch, ends, thin=True).radiation_lengths[0, 0]
+    sigma = jnp.mean(1 / (sigma**2 + SMALLEST_ERROR**2)) ** -0.5
+    return hits, pitch, sigma, SCATTERING_CONSTANT * jnp.sqrt(matter)
