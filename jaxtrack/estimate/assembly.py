@@ -3,8 +3,9 @@
 import numpy as np
 
 from jaxtrack.estimate.settings import Settings
-from jaxtrack.estimate.stages import Columns, Measured
+from jaxtrack.estimate.stages import Measured
 from jaxtrack.estimate.status import WORDS, Status
+from jaxtrack.estimate.team import Columns
 from jaxtrack.tracks.container import Tracks, offsets_of
 
 INTERVAL = ("p", "p_low", "p_high")

@@ -13,8 +13,9 @@ from jaxtrack.estimate.posterior import Prior
 from jaxtrack.estimate.result import Fit
 from jaxtrack.estimate.screening import prepared
 from jaxtrack.estimate.settings import Settings
-from jaxtrack.estimate.stages import Columns, Runner
+from jaxtrack.estimate.stages import Runner
 from jaxtrack.estimate.summary import Summary
+from jaxtrack.estimate.team import Columns
 from jaxtrack.physics.detector import Detector
 from jaxtrack.tracks.container import Tracks
 from jaxtrack.tracks.convert import as_tracks

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxtrack.estimate.compiling import Kernel, as_one_loop_nest
 from jaxtrack.estimate.posterior import Posterior, Prior
-from jaxtrack.estimate.search import Found, by_autodiff, by_differences, highest_peak, search
+from jaxtrack.estimate.search import Found, bracket, by_autodiff, search
 from jaxtrack.estimate.strays import stray_hits
 from jaxtrack.estimate.widening import by_range, widened
 from jaxtrack.kalman.filter import row, run_filter
@@ -24,7 +24,7 @@ from jaxtrack.tracks.cells import merge, path_of_cells
 from jaxtrack.tracks.path import Hits, Path, trace
 from jaxtrack.tracks.unroll import Frames
 
-GRID_POINTS, CELL_GRID_POINTS = 16, 9
+GRID_POINTS, _PILOT_POINTS = 16, 8
 _KINK_PULL = 7.0  # standard deviations of a kick, hit errors included
 
 Columns = dict[str, Array]
@@ -86,11 +86,9 @@ def trace_hits(recipe: Recipe, hits: Hits, detector: Detector) -> Traced:
 def fit_hits(recipe: Recipe, path: Path, hypothesis: Hypothesis) -> Columns:
     """The Gaussian fit to all hits. Under `moliere` it is a pilot, and needs no interval."""
     posterior = Posterior.of(recipe.rounded(path), *hypothesis)
-    grid = posterior.even_grid(GRID_POINTS)
+    grid = posterior.grid(GRID_POINTS)
     if recipe.model == "moliere":
-        derivatives = by_differences(posterior.gaussian)
-        peak = highest_peak(derivatives, grid, posterior.gaussian(grid), tolerance=0.15)
-        columns = {"theta": peak.theta, "log_likelihood": peak.height}
+        columns = _pilot(posterior) | {"limits": jnp.stack([grid[0], grid[-1]])}
     else:
         curve = partial(posterior.gaussian, prior=recipe.prior)
         columns = _momenta(posterior, search(curve, by_autodiff(curve), grid), grid)
@@ -119,26 +117,39 @@ class Cells(NamedTuple):
 
 
 @Kernel
-def fit_cells(recipe: Recipe, cells: Cells, hypothesis: Hypothesis, pilot: Array) -> Columns:
-    """The fit with tails and straggling, near the pilot's theta."""
-    posterior, columns = _search_cells(recipe, cells, hypothesis, recipe.rounded(pilot))
-    return columns | widened(posterior, recipe.materials, columns)
-
-
 @as_one_loop_nest
-def _search_cells(
-    recipe: Recipe, cells: Cells, hypothesis: Hypothesis, pilot: Array
-) -> tuple[Posterior, Columns]:
+def weigh_cells(recipe: Recipe, cells: Cells, hypothesis: Hypothesis, theta: Array) -> Array:
+    """The log-posterior with tails, at one theta for each lane."""
     posterior = Posterior.of(cells.path(recipe), *hypothesis)
-    grid = posterior.grid_around(pilot, CELL_GRID_POINTS)
-    curve = partial(posterior.moliere, materials=recipe.materials, prior=recipe.prior)
-    found = search(curve, by_differences(curve), grid, tolerance=0.06)
-    return posterior, _momenta(posterior, found, grid) | _kink(recipe, posterior, found.theta)
+    return posterior.moliere(recipe.rounded(theta)[None], recipe.materials, recipe.prior)[0]
+
+
+@Kernel
+def finish_cells(
+    recipe: Recipe, cells: Cells, hypothesis: Hypothesis, found: Found, limits: Array
+) -> Columns:
+    """The momenta with straggling, and the hardest kink."""
+    posterior, found = Posterior.of(cells.path(recipe), *hypothesis), recipe.rounded(found)
+    columns = _momenta(posterior, found, limits) | _kink(recipe, posterior, found.theta)
+    return columns | widened(posterior, recipe.materials, columns)
 
 
 @Kernel
 def fit_range(recipe: Recipe, path: Path, hypothesis: Hypothesis, overshoot: Array) -> Columns:
     return by_range(recipe.rounded(path), *hypothesis, recipe.materials, recipe.rounded(overshoot))
+
+
+def _pilot(posterior: Posterior) -> Columns:
+    """The Gaussian maximum to about 1%, from a coarse grid and then a finer one."""
+
+    def zoom(ends: tuple[Array, Array], _: None) -> Any:
+        grid = jnp.linspace(*ends, _PILOT_POINTS, dtype=ends[0].dtype)
+        values = posterior.gaussian(grid)
+        low, top, high = bracket(grid, values, values.argmax(0))
+        return ((low + top) / 2, (top + high) / 2), (top, values.max(0))
+
+    _, (theta, height) = jax.lax.scan(zoom, posterior.limits(), length=2)
+    return {"theta": theta[-1], "log_likelihood": height[-1]}
 
 
 def _momenta(posterior: Posterior, found: Found, grid: Array) -> Columns:

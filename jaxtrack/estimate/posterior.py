@@ -82,19 +82,9 @@ class Posterior(NamedTuple):
             high = jnp.minimum(high, slowing.tables[0].mass * BETA_GAMMA_LIMITS[1] / 10)
         return jnp.log(low), jnp.log(jnp.maximum(high, 20 * low))
 
-    def even_grid(self, points: int) -> Array:
-        return _spaced(*self.limits(), points)
-
-    def grid_around(self, theta: Array, points: int, width: float = 0.3) -> Array:
-        """From limit to limit, but closest together within `width` of theta."""
+    def grid(self, points: int) -> Array:
         low, high = self.limits()
-        theta = jnp.clip(theta, low, high)
-        ends = (jnp.arcsinh((limit - theta) / width) for limit in (low, high))
-        return theta + width * jnp.sinh(_spaced(*ends, points))
-
-
-def _spaced(low: Array, high: Array, points: int) -> Array:
-    return jnp.linspace(low, high, points, dtype=low.dtype)
+        return jnp.linspace(low, high, points, dtype=low.dtype)
 
 
 def _log_prior(prior: Prior, p: Array) -> Array:

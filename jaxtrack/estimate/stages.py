@@ -1,31 +1,23 @@
 """Running the kernels over all tracks: first on their hits, then, for `moliere`, on their cells."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxtrack.estimate import kernels
-from jaxtrack.estimate.batching import Block, blocks, find_devices, padded_lengths, run_blocks
+from jaxtrack.estimate.batching import Block, blocks, padded_lengths, run_blocks
+from jaxtrack.estimate.merged import CellRows, Merged
 from jaxtrack.estimate.screening import Screened, screen
 from jaxtrack.estimate.settings import Settings
 from jaxtrack.estimate.status import Status
 from jaxtrack.estimate.strays import spikes
-from jaxtrack.tracks.container import Tracks, offsets_of
+from jaxtrack.estimate.team import Columns, Team, stacked
+from jaxtrack.tracks.container import Tracks
 
 STRAY_ROUNDS = 4
-# Padded hits, and padded cells, that take about as long as compiling one more shape.
-_HIT_SHAPE_COST, _CELL_SHAPE_COST = 2e6, 1e5
-
-Columns = dict[str, np.ndarray]
-
-
-class CellRows(NamedTuple):
-    tracks: np.ndarray
-    counts: np.ndarray
-    rows: np.ndarray
+_SHAPE_COST = 4e6  # padded hits that take about as long as compiling one more shape
 
 
 @dataclass
@@ -51,19 +43,16 @@ class Measured:
 
 
 class Runner:
-    """The kernels of one fit, with their constants on each device."""
+    """Takes tracks through the stages of a fit."""
 
     def __init__(self, settings: Settings, views: int, *, with_range: bool = False) -> None:
         self.settings, self.with_range = settings, with_range
-        self.recipe, self.devices = settings.recipe(views), find_devices(settings.device)
-        with jax.enable_x64(True):
-            constants = settings.detector, settings.hypotheses()
-            self.constants = {device: jax.device_put(constants, device) for device in self.devices}
+        self.team = Team.of(settings, views)
 
     def measure(self, tracks: Tracks) -> Measured:
         """Fit, leave out the strays that show, and fit those tracks again."""
         result = Measured(np.zeros(len(tracks), int), np.zeros(len(tracks.points), bool))
-        lengths = padded_lengths(tracks.n_hits, shape_cost=_HIT_SHAPE_COST)
+        lengths = padded_lengths(tracks.n_hits, shape_cost=_SHAPE_COST)
         which, rows = np.arange(len(tracks)), None
         for round_ in range(STRAY_ROUNDS):
             screened = screen(tracks, self.settings.detector)
@@ -92,13 +81,13 @@ class Runner:
         """Store the results of the tracks `which`, and return the rows of new strays."""
         tracks = screened.tracks
         usable = np.flatnonzero(screened.status == Status.ok)
-        todo = list(blocks(usable, tracks.n_hits[usable], lengths, self.recipe.platform))
+        todo = list(blocks(usable, tracks.n_hits[usable], lengths, self.team.recipe.platform))
 
         def work(block: Block, device: Any) -> Any:
             return self._fit_block(screened, block, device, last)
 
         strays, folded = [np.empty(0, int)], [np.empty(0, int)]
-        outputs = run_blocks(work, todo, self.devices)
+        outputs = run_blocks(work, todo, self.team.devices)
         for block, (columns, folds, stray, cells) in zip(todo, outputs, strict=True):
             members = block.tracks[: block.used]
             result.store(which[members], columns)
@@ -115,15 +104,15 @@ class Runner:
         return np.concatenate(strays)
 
     def _fit_block(self, screened: Screened, block: Block, device: Any, last: bool) -> Any:
-        recipe, (detector, hypotheses) = self.recipe, self.constants[device]
+        recipe, (detector, hypotheses) = self.team.recipe, self.team.constants[device]
         path, frames, folds, length = kernels.trace_hits(recipe, screened.hits(block), detector)
-        columns = _stacked(kernels.fit_hits(recipe, path, each) for each in hypotheses)
+        columns = stacked(kernels.fit_hits(recipe, path, each) for each in hypotheses)
         columns |= _pointing(jax.device_get(frames), columns.pop("end_slopes"))
         columns["length"], folds = np.asarray(length), np.asarray(folds)
         if self.with_range:
             # In a bulk the track is seen to its end. In a stack it ends before the next plane.
             overshoot = np.float64(not self.settings.detector.is_bulk)
-            ranges = _stacked(kernels.fit_range(recipe, path, h, overshoot) for h in hypotheses)
+            ranges = stacked(kernels.fit_range(recipe, path, h, overshoot) for h in hypotheses)
             columns |= {f"range_{name}": values for name, values in ranges.items()}
         if recipe.model != "moliere":
             return columns, folds, np.empty(0, int), None
@@ -142,27 +131,10 @@ class Runner:
         return columns | {"total": total, "pilot": columns["theta"]}, folds, stray_rows, cells
 
     def _fit_cells(self, result: Measured) -> None:
-        tracks, counts, rows = (np.concatenate(part) for part in zip(*result.cells, strict=True))
-        result.cells = [CellRows(tracks, counts, rows)]
-        offsets, lengths = offsets_of(counts), padded_lengths(counts, shape_cost=_CELL_SHAPE_COST)
-        todo = list(blocks(np.arange(len(tracks)), counts, lengths, self.recipe.platform))
-
-        def work(block: Block, device: Any) -> Columns:
-            detector, hypotheses = self.constants[device]
-            members = tracks[block.tracks]
-            total, pilots = (result.columns[name][:, members] for name in ("total", "pilot"))
-            padded = rows.take(block.rows(offsets), axis=0)
-            cells = kernels.Cells(padded, counts[block.tracks], total, detector.correlation)
-            trials = zip(hypotheses, pilots, strict=True)
-            return _stacked(kernels.fit_cells(self.recipe, cells, *trial) for trial in trials)
-
-        for block, columns in zip(todo, run_blocks(work, todo, self.devices), strict=True):
-            result.store(tracks[block.tracks[: block.used]], columns)
-
-
-def _stacked(results: Iterable[dict[str, Any]]) -> Columns:
-    each = list(results)
-    return {name: np.stack([np.asarray(one[name]) for one in each]) for name in each[0]}
+        merged = Merged(self.team, result.cells, result.columns["total"])
+        pilots, limits = (result.columns[name][..., merged.tracks] for name in ("pilot", "limits"))
+        fits = [merged.fit(n, *guide) for n, guide in enumerate(zip(pilots, limits, strict=True))]
+        result.store(merged.tracks, stacked(fits))
 
 
 def _chosen(values: np.ndarray, best: np.ndarray) -> np.ndarray:

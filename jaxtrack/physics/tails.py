@@ -74,7 +74,7 @@ def mixture(materials: tuple[Material, ...], paths: Array, mass: Array, p: Array
         parts = (nuclei - protons, on_nuclei), (protons, on_protons), (electrons, on_electrons)
         return jnp.asarray(sum(share / (1 + (value / cut) ** 2) for share, cut in parts)) / both
 
-    (core, core_value), *tail = _landau_pieces()
+    (core, _), *tail = _landau_pieces()
     weights = [core + 0 * b] + [weight * surviving(value) for weight, value in tail]
     variances = [transfer2 / (p * p) * (b + value) for _, value in _landau_pieces()]
     kink = _KINKS_PER_TRACK * both / both.sum(0)

@@ -1,0 +1,36 @@
+"""The devices of a fit, each with its copy of the fit's constants."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxtrack.estimate.batching import find_devices
+from jaxtrack.estimate.kernels import Hypothesis, Recipe
+from jaxtrack.estimate.settings import Settings
+from jaxtrack.physics.detector import Detector
+
+Columns = dict[str, np.ndarray]
+
+
+class Team(NamedTuple):
+    recipe: Recipe
+    devices: list[Any]
+    constants: dict[Any, tuple[Detector, list[Hypothesis]]]
+
+    @classmethod
+    def of(cls, settings: Settings, views: int) -> "Team":
+        devices, constants = (
+            find_devices(settings.device),
+            (settings.detector, settings.hypotheses()),
+        )
+        with jax.enable_x64(True):
+            copies = {device: jax.device_put(constants, device) for device in devices}
+        return cls(settings.recipe(views), devices, copies)
+
+
+def stacked(results: Iterable[dict[str, Any]]) -> Columns:
+    """The columns of several hypotheses on the host, with the hypothesis as their first axis."""
+    each = list(results)
+    return {name: np.stack([np.asarray(one[name]) for one in each]) for name in each[0]}
