@@ -7,9 +7,10 @@ from typing import Any
 import click
 
 from jaxtrack._version import __version__
+from jaxtrack.cli.cache import keep_compiled_code
 from jaxtrack.errors import InputError, InputWarning
 
-COMMANDS: tuple[str, ...] = ("simulate", "detectors")
+COMMANDS: tuple[str, ...] = ("fit", "example", "simulate", "resolution", "detectors")
 
 
 class Commands(click.Group):
@@ -33,3 +34,4 @@ class Commands(click.Group):
 @click.version_option(__version__, prog_name="jaxtrack")
 def main() -> None:
     """Track momentum from multiple scattering. Lengths are in cm and momenta in MeV/c."""
+    keep_compiled_code()

@@ -23,7 +23,7 @@ from jaxtrack.tracks.path import SMALLEST_ERROR
 
 THICK_ABOVE, HOMOGENEOUS_BELOW = 2.5, 0.2  # the paper's u_c and x_c
 _CELL_CONSTANT = 5 ** (1 / 6) + 5 ** (-5 / 6)
-_THINNEST = 0.25  # below this u the closed form cancels, and the information goes as u^8
+_THINNEST = 0.5  # below this u the closed form cancels, and only the longest mode counts
 
 
 class Scales(NamedTuple):
@@ -108,8 +108,8 @@ def uniform_bound(
     It is exact for any number of equal layers, and costs the same for all.
     """
     hits = hits_in(get_detector(detector), n_hits)
-    modes = _resolved_modes(scales(detector, momentum, n_hits=hits).x, hits) * (hits > 2)
-    return (2 * count(views, "views", high=2) * jnp.abs(modes)) ** -0.5
+    modes = _resolved_modes(scales(detector, momentum, n_hits=hits).x, hits)
+    return jnp.where(hits > 2, (2 * count(views, "views", high=2) * modes) ** -0.5, jnp.inf)
 
 
 @jax.jit
@@ -124,7 +124,8 @@ def _resolved_modes(x: Array, hits: Array) -> Array:
         ends = jnp.log(jnp.expm1(-2 * hits * a) ** 2 - ripple**2)
         return 2 * hits * a + ends - 4 * jnp.log(jnp.sinh(a)) - jnp.log1p(jnp.cosh(a) ** -2)
 
-    return -jax.jacfwd(jax.jacfwd(log_determinant))(1.0) * (x / safe) ** 8
+    modes, shrink = -jax.jacfwd(jax.jacfwd(log_determinant))(1.0), (x / safe) ** 4
+    return modes * (shrink / (1 - (1 - shrink) * jnp.sqrt(modes))) ** 2
 
 
 def _uniform(given: DetectorLike, n_hits: int | None) -> tuple[int, Array, Array, Array]:

@@ -1,0 +1,121 @@
+"""`jaxtrack resolution`: what a detector can measure, with no simulation."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from jaxtrack.errors import InputError
+
+if TYPE_CHECKING:
+    import numpy as np
+
+_UNITS = {"p": "MeV/c", "sigma_position": "cm", "sigma_angle": "rad"}
+_MEANINGS = {
+    "p_1": "from p_x to p_u, the angle resolution is (p / p_1)^(-3/4) rad",
+    "p_u": "above it the detector is thin",
+    "p_x": "above it the detector is homogeneous",
+    "p_s": "above it hit errors spoil the heuristic resolution",
+    "p_l": "above it the heuristic resolution exceeds 100%",
+}
+
+
+@click.command("resolution")
+@click.option("--detector", required=True, help="gas, lar, silicon or a TOML file.")
+@click.option(
+    "--momentum",
+    default="10:10000:13",
+    show_default=True,
+    metavar="P,P,...|LOW:HIGH[:N]",
+    help="In MeV/c. A range has N points, evenly spaced in log p.",
+)
+@click.option("--views", default=2, show_default=True, help="1 measures x alone.")
+@click.option("--particle", help="A name or PDG code. By default the detector's usual one.")
+@click.option("--model", default="gaussian", show_default=True, help="gaussian or paper.")
+@click.option("--radiation/--no-radiation", default=True, help="Whether electrons radiate.")
+@click.option("--sigma", type=float, metavar="CM", help="Hit error, in place of the detector's.")
+@click.option("--unknown-sigma", is_flag=True, help="The hit error is fitted on each track too.")
+@click.option("--length", type=float, metavar="CM", help="Of the track, in a bulk detector.")
+@click.option("--angle", default=0.0, metavar="DEGREES", help="Of incidence, from z towards x.")
+@click.option("-o", "--output", metavar="FILE", help="The table. Its suffix sets the format.")
+@click.option("--plot", metavar="FILE", help="A figure: .png, .pdf or .svg.")
+def command(
+    detector: str,
+    momentum: str,
+    sigma: float | None,
+    length: float | None,
+    angle: float,
+    output: str | None,
+    plot: str | None,
+    **options: Any,
+) -> None:
+    """Tabulate the best momentum, position and angle resolution.
+
+    sigma_p_over_p is the Cramér-Rao bound, and heuristic the paper's formula for it. Position and
+    angle are at the first hit, in the x view. x and u are the pitch and the length of the detector
+    in scattering lengths.
+    """
+    import jax
+
+    from jaxtrack import theory
+    from jaxtrack.io import write_table
+    from jaxtrack.physics.checks import number
+    from jaxtrack.physics.particles import particle_name
+    from jaxtrack.physics.presets import PRESETS, get_detector
+
+    geometry = get_detector(detector)
+    if sigma is not None:
+        geometry = geometry.with_sigma(sigma)
+    if length is not None:
+        geometry = geometry.replace(length=length)
+    inputs = [] if detector.lower() in PRESETS else [detector]
+    if plot is not None:
+        from jaxtrack.plot.style import check_image_path, save
+
+        check_image_path(plot, inputs)
+    steepest = 180 if geometry.is_bulk else 89.9
+    tilt = math.radians(number(angle, "--angle", low=-steepest, high=steepest))
+    options["particle"] = particle_name(options["particle"] or geometry.particle)
+    table = theory.resolution_table(geometry, _momenta(momentum), angle=tilt, **options)
+    with jax.enable_x64(True):
+        marks = jax.jit(lambda: theory.characteristic_momenta(geometry))()._asdict()
+
+    title = f"{geometry.name}: {options['particle']}, model {options['model']}"
+    title += ", one view" if options["views"] == 1 else ", two views"
+    if output is not None:
+        settings = options | {"detector": geometry.to_toml(), "angle": angle}
+        write_table(output, table, metadata={"resolution": settings}, inputs=inputs)
+    if plot is not None:
+        from jaxtrack.plot.resolution import plot_resolution
+
+        save(plot_resolution(table, title=title), plot, inputs=inputs)
+    click.echo(f"{title}\n{_as_text(table)}\n\nThe paper's characteristic momenta, for one view:")
+    for name, meaning in _MEANINGS.items():
+        click.echo(f"{name} = {float(marks[name]):>9.4g} MeV/c  {meaning}")
+
+
+def _momenta(text: str) -> "np.ndarray":
+    import numpy as np
+
+    from jaxtrack.physics.checks import count
+    from jaxtrack.theory.bounds import checked_momentum
+
+    try:
+        values = [float(part) for part in text.split(":" if ":" in text else ",")]
+    except ValueError:
+        values = []
+    if not values or (":" in text and len(values) > 3):
+        raise InputError(f"Cannot read --momentum {text!r}: write it like 10,50,200 or 10:1000:5.")
+    if ":" not in text:
+        return np.array(values)
+    points = count([*values, 13][2], "The number of momenta", low=2, high=1000)
+    return np.geomspace(*checked_momentum(np.array(values[:2])), points)
+
+
+def _as_text(table: dict[str, "np.ndarray"]) -> str:
+    columns = [
+        [f"{name} [{_UNITS[name]}]" if name in _UNITS else name, *(f"{v:.5g}" for v in values)]
+        for name, values in table.items()
+    ]
+    aligned = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
+    return "\n".join(map("  ".join, zip(*aligned, strict=True)))

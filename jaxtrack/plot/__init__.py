@@ -1,0 +1,1 @@
+"""Figures. None of them needs pyplot or changes a matplotlib setting."""
