@@ -12,6 +12,7 @@ _PUBLIC = {
     "get_detector": "physics.presets",
     "Fit": "estimate.result",
     "fit": "estimate.fit",
+    "examine": "estimate.examine",
     "InputError": "errors",
     "InputWarning": "errors",
     "Tracks": "tracks.container",

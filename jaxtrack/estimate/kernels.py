@@ -88,10 +88,12 @@ def fit_hits(recipe: Recipe, path: Path, hypothesis: Hypothesis) -> Columns:
     posterior = Posterior.of(recipe.rounded(path), *hypothesis)
     grid = posterior.grid(GRID_POINTS)
     if recipe.model == "moliere":
-        columns = _pilot(posterior) | {"limits": jnp.stack([grid[0], grid[-1]])}
+        columns = _pilot(posterior)
     else:
         curve = partial(posterior.gaussian, prior=recipe.prior)
-        columns = _momenta(posterior, search(curve, by_autodiff(curve), grid), grid)
+        found = search(curve, by_autodiff(curve), grid, curve(grid))
+        columns = _momenta(posterior, found, grid)
+    columns["limits"] = jnp.stack([grid[0], grid[-1]])
     return columns | _describe(recipe, posterior, columns["theta"])
 
 
@@ -159,6 +161,7 @@ def _momenta(posterior: Posterior, found: Found, grid: Array) -> Columns:
         p = jnp.where(theta < grid[0] + 1e-3, 0, p)
     return {
         "theta": found.theta,
+        "theta_interval": theta[1:],
         "p": p[0],
         "p_low": p[1],
         "p_high": p[2],

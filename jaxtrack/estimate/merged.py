@@ -12,13 +12,14 @@ import numpy as np
 
 from jaxtrack.estimate import kernels
 from jaxtrack.estimate.batching import Block, blocks, padded_lengths, run_blocks
-from jaxtrack.estimate.search import Found, by_differences, search
+from jaxtrack.estimate.search import Curve, Found, by_differences, search
 from jaxtrack.estimate.team import Columns, Team
 from jaxtrack.tracks.container import offsets_of
 
 _SHAPE_COST = 2e5  # padded cells that take about as long as compiling one more shape
-_GRID_POINTS = 7
-_GRID_FOCUS = 0.15  # the grid's points are closest within this distance of the pilot's theta
+_GRID_POINTS = 19
+_FALL = 2.0  # of the log-posterior below its best value, where the grid is explored no further
+_GRID_FOCUS = 0.4  # the grid's points are closest within this distance of the pilot's theta
 
 
 class CellRows(NamedTuple):
@@ -37,11 +38,16 @@ class Merged:
         self.team, self.total, self.offsets = team, total[:, self.tracks], offsets_of(self.counts)
         self.lengths = padded_lengths(self.counts, shape_cost=_SHAPE_COST)
 
-    def fit(self, hypothesis: int, pilot: np.ndarray, limits: np.ndarray) -> Columns:
-        ends = np.arcsinh((limits - pilot) / _GRID_FOCUS)
-        grid = pilot + _GRID_FOCUS * np.sinh(np.linspace(*ends, _GRID_POINTS))  # type: ignore[call-overload]
+    def fit(
+        self, hypothesis: int, pilot: np.ndarray, limits: np.ndarray, *, may_stop: bool
+    ) -> Columns:
+        low, high = np.arcsinh((limits - pilot) / _GRID_FOCUS)
+        grid = pilot + _GRID_FOCUS * np.sinh(np.linspace(low, high, _GRID_POINTS))
         curve = partial(self.log_posterior, hypothesis)
-        found = search(curve, by_differences(curve), grid, tolerance=0.1)
+        values = _explore(curve, grid, np.abs(grid - pilot).argmin(0))
+        found = search(curve, by_differences(curve), grid, values, tolerance=0.06)
+        if may_stop:
+            found = found._replace(first_value=curve(grid[:1])[0])
 
         def finish(lanes: np.ndarray, *common: Any) -> Columns:
             own = Found(*(column[lanes] for column in found))
@@ -72,11 +78,27 @@ class Merged:
             counts, total = self.counts[own.tracks], self.total[:, own.tracks]
             cells = kernels.Cells(rows, counts, total, detector.correlation)
             columns = kernel(block.tracks, recipe, cells, hypotheses[hypothesis])
-            return {name: np.asarray(values)[: block.used] for name, values in columns.items()}
+            return {name: np.asarray(values)[..., : block.used] for name, values in columns.items()}
 
         todo = list(
             blocks(np.arange(len(track)), self.counts[track], self.lengths, recipe.platform)
         )
         order = np.argsort(np.concatenate([block.tracks[: block.used] for block in todo]))
         parts = list(run_blocks(work, todo, devices))
-        return {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
+        return {name: np.concatenate([p[name] for p in parts], -1)[..., order] for name in parts[0]}
+
+
+def _explore(curve: Curve, grid: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """The curve on the grid outward from `start`, until it has fallen. The rest counts as very low.
+
+    Far above a track's momentum, every kick is in the tail, and expectation propagation fails.
+    """
+    values = np.full(grid.shape, np.nan)
+    wanted = np.abs(np.arange(len(grid))[:, None] - start) <= 1
+    seen = np.zeros_like(wanted)
+    while wanted.any():
+        values[wanted] = curve(np.where(wanted, grid, np.nan))[wanted]
+        seen |= wanted
+        high = np.pad(values > np.fmax.reduce(values) - _FALL, ((1, 1), (0, 0)))
+        wanted = (high[:-2] | high[2:]) & ~seen
+    return np.where(seen, values, -1e30)

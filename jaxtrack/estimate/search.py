@@ -64,16 +64,17 @@ def by_differences(curve: Curve, step: float = 0.05) -> Derivatives:
     return derivatives
 
 
-def search(curve: Curve, derivatives: Derivatives, grid: Array, tolerance: float = 8e-3) -> Found:
-    """`grid` is (points, *batch), rising. A last Newton step of `tolerance` leaves its square."""
-    values = curve(grid)
+def search(
+    curve: Curve, derivatives: Derivatives, grid: Array, values: Array, tolerance: Array = 8e-3
+) -> Found:
+    """`grid` is (points, *batch) and rises. A last Newton step of `tolerance` leaves its square."""
     with np.errstate(all="ignore"):  # a NaN fails its safeguard
         peak = highest_peak(derivatives, grid, values, tolerance)
         low, high = _interval(curve, peak, grid, values)
     return Found(peak.theta, low, high, peak.height, values[0])
 
 
-def highest_peak(derivatives: Derivatives, grid: Array, values: Array, tolerance: float) -> Peak:
+def highest_peak(derivatives: Derivatives, grid: Array, values: Array, tolerance: Array) -> Peak:
     xp = _namespace(values)
     rising = values[1:] > values[:-1]
     edge = xp.ones_like(rising[:1])
@@ -107,7 +108,7 @@ def bracket(grid: Array, values: Array, index: Array) -> tuple[Array, Array, Arr
 
 
 def _climb(
-    derivatives: Derivatives, low: Array, start: Array, high: Array, wanted: Array, tolerance: float
+    derivatives: Derivatives, low: Array, start: Array, high: Array, wanted: Array, tolerance: Array
 ) -> Peak:
     xp = _namespace(start)
 

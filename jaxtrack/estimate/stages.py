@@ -133,7 +133,8 @@ class Runner:
     def _fit_cells(self, result: Measured) -> None:
         merged = Merged(self.team, result.cells, result.columns["total"])
         pilots, limits = (result.columns[name][..., merged.tracks] for name in ("pilot", "limits"))
-        fits = [merged.fit(n, *guide) for n, guide in enumerate(zip(pilots, limits, strict=True))]
+        guides = enumerate(zip(pilots, limits, strict=True))
+        fits = [merged.fit(n, *guide, may_stop=self.with_range) for n, guide in guides]
         result.store(merged.tracks, stacked(fits))
 
 

@@ -60,7 +60,7 @@ def path_of_cells(
     last_path = 6 + views + len(total)
     means, variance = rows[:, 2:last_path] / weight, rows[:, last_path:] / weight**2
     length, matter, first, second, rise, paths = jnp.split(
-        jnp.diff(means, axis=0), [1, 2, 3, 4, 4 + views], axis=1
+        jnp.diff(means, axis=0) * valid, [1, 2, 3, 4, 4 + views], axis=1
     )
     length = jnp.where(valid > 0, length, 1.0)
     past_middle = first / (matter + 1e-30)
