@@ -1,0 +1,148 @@
+"""`jaxtrack fit`: momenta for files of hits."""
+
+import os
+import time
+import warnings
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from jaxtrack.cli.fitting import detector_files, fitting_options, measured_errors
+from jaxtrack.cli.reading import reading_options
+from jaxtrack.errors import InputError, InputWarning
+
+if TYPE_CHECKING:
+    from jaxtrack.jobs.run import Run
+    from jaxtrack.jobs.work import Workers
+
+
+@click.command("fit")
+@click.argument("hits", nargs=-1, required=True)
+@fitting_options
+@reading_options
+@click.option(
+    "-o", "--output", metavar="FILE", help="A .csv, .parquet, .h5 or .root file. By default, print."
+)
+@click.option("--report", metavar="FILE", help="Also write a report on the sample.")
+@click.option("--truth", metavar="FILE", help="A table of true momenta, for the report.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster.")
+@click.option("--workers", type=click.IntRange(1), metavar="N", help="Start a local cluster.")
+@click.option("--resume", is_flag=True, help="Continue an interrupted run with the same output.")
+def command(
+    hits: tuple[str, ...],
+    columns: dict[str, list[str]] | None,
+    units: str | None,
+    output: str | None,
+    report: str | None,
+    truth: str | None,
+    scheduler: str | None,
+    workers: int | None,
+    resume: bool,
+    **options: Any,
+) -> None:
+    """Measure the momentum of each track in the files HITS."""
+    started = time.perf_counter()
+    if scheduler is not None and workers is not None:
+        raise InputError("Give --scheduler to use a cluster or --workers to start one, not both.")
+    if resume and output is None:
+        raise InputError("--resume needs the output of the interrupted run: give the same -o.")
+    if truth is not None and report is None:
+        raise InputError("--truth is used only in the report: give --report too.")
+
+    from jaxtrack.cli.running import kept_parts, progress_bar, say, tally
+    from jaxtrack.estimate.fit import settings_for
+    from jaxtrack.estimate.result import text_table
+    from jaxtrack.io import write_table
+    from jaxtrack.jobs.run import Run
+    from jaxtrack.jobs.work import Inputs
+
+    protected = [*hits, *detector_files(options["detector"]), *([truth] if truth else [])]
+    _check_outputs(output, report, protected)
+    measure = options["sigma"] == "fit"
+    # A wrong option is refused before any file is read.
+    settings = settings_for(None, **options | ({"sigma": None} if measure else {}))
+
+    with ExitStack() as stack:
+        folder = stack.enter_context(kept_parts(output, resume=resume))
+        with ExitStack() as working:
+            crew = _workers(working, scheduler, workers)
+            show = working.enter_context(progress_bar())
+            show("Reading")
+            run = Run(Inputs(hits, columns, units), crew)
+            if measure:
+                show("Measuring hit errors")
+                settings = settings_for(run.sample, **options)
+            page = _report(settings, hits, truth) if report else None
+            run.open(folder, settings, resume=resume)
+            _fit(run, page, show)
+        summary = run.summary
+        if output is not None:
+            write_table(output, run.rows(), metadata=settings.record(), inputs=protected)
+        else:
+            for rows in run.rows():
+                click.echo(text_table(rows, len(rows["p"])))
+        if page is not None:
+            page.save(report, summary, inputs=protected)
+        run.discard()
+
+    if measure:
+        say(measured_errors(settings))
+    if resume:
+        say(f"{run.resumed} of {len(run.parts)} parts were already finished.")
+    say(tally(summary, time.perf_counter() - started))
+    if written := [path for path in (output, report) if path is not None]:
+        say(f"Wrote {' and '.join(written)}.")
+    for doubt in summary.doubts(settings):
+        warnings.warn(doubt, InputWarning, stacklevel=1)
+    if failures := run.failures():
+        count = f"{len(failures)} of {len(hits)} files"
+        raise InputError("\n".join([f"The result lacks tracks from {count}.", *failures]))
+
+
+def _check_outputs(output: str | None, report: str | None, inputs: list[str]) -> None:
+    from jaxtrack.io import check_output
+    from jaxtrack.io.atomic import check_destination
+
+    if output is not None:
+        check_output(output, inputs)
+    if report is not None:
+        place = check_destination(report, inputs)
+        if output is not None and os.fspath(place) == os.fspath(check_destination(output)):
+            raise InputError("The report would replace the output: give them different names.")
+
+
+def _workers(stack: ExitStack, scheduler: str | None, workers: int | None) -> "Workers":
+    if scheduler is None and workers is None:
+        from jaxtrack.jobs.local import ThisProcess
+
+        return ThisProcess()
+    from jaxtrack.cli.running import say
+    from jaxtrack.jobs.cluster import connect
+
+    cluster = stack.enter_context(connect(scheduler, workers))
+    if not cluster.threads():
+        say(f"Waiting for a worker to join {scheduler}.")
+    return cluster
+
+
+def _report(settings: Any, hits: tuple[str, ...], truth: str | None) -> Any:
+    from jaxtrack.plot.report import Report
+
+    return Report(settings, list(hits), truth=truth)
+
+
+def _fit(run: "Run", page: Any, show: Any) -> None:
+    total = sum(part.hits for part in run.parts)
+    done = sum(run.parts[number].hits for number in run.finished)
+    show("Fitting", done, total)
+    reported = set()
+    for number, fitted in run.fit():
+        done += run.parts[number].hits
+        show("Fitting", done, total)
+        if page is not None and fitted is not None and fitted.tracks is not None:
+            page.add(fitted.columns, fitted.tracks)
+            reported.add(number)
+    if page is not None:  # in input order, whichever worker was first
+        for number in sorted(set(run.finished) - reported):
+            page.add(run.columns(number), None)

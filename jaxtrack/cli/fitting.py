@@ -1,0 +1,97 @@
+"""The options of every command that fits tracks."""
+
+from typing import TYPE_CHECKING
+
+import click
+
+from jaxtrack.cli.reading import Command
+
+if TYPE_CHECKING:
+    from jaxtrack.estimate.settings import Settings
+
+
+def _sigma(
+    context: click.Context, option: click.Parameter, text: str | None
+) -> float | list[float] | str | None:
+    if text is None or text.lower() == "fit":
+        return text and "fit"
+    try:
+        errors = [float(part) for part in text.split(",")]
+    except ValueError:
+        errors = []
+    if len(errors) not in (1, 3):  # two would be a decimal comma
+        raise click.ClickException(
+            f"Cannot read --sigma {text!r}: write it in cm, like 0.1 or 0.1,0.1,0.2, or write fit."
+        )
+    return errors[0] if len(errors) == 1 else errors
+
+
+_OPTIONS = (
+    click.option("--detector", required=True, help="gas, lar, silicon or a TOML file."),
+    click.option(
+        "--particle",
+        metavar="NAME[,NAME...]",
+        help="A name or PDG code, or several to choose among. By default the detector's.",
+    ),
+    click.option(
+        "--model", default="moliere", show_default=True, help="paper, gaussian or moliere."
+    ),
+    click.option(
+        "--sigma",
+        metavar="CM[,CM,CM]|fit",
+        callback=_sigma,
+        help="Hit error, or one for each axis. 'fit' measures it from the tracks.",
+    ),
+    click.option("--radiation/--no-radiation", default=True, help="Whether electrons radiate."),
+    click.option(
+        "--direction",
+        type=click.Choice(["forward", "backward", "auto"]),
+        default="forward",
+        show_default=True,
+        help="Whether the hits are in order of travel. 'auto' finds out for each track.",
+    ),
+    click.option(
+        "--stopping/--no-stopping",
+        default=None,
+        help="Whether the particles stop at their last hit. By default, what the file says.",
+    ),
+    click.option("--unordered", is_flag=True, help="Put each track's hits in order first."),
+    click.option("--paraxial", is_flag=True, help="Take z as the path, and x and y as the views."),
+    click.option(
+        "--precision",
+        type=click.Choice(["float64", "float32"]),
+        default="float64",
+        show_default=True,
+        help="float32 is for GPUs that are slow in float64.",
+    ),
+    click.option("--device", help="cpu, gpu or gpu:1. By default, all that JAX prefers."),
+)
+
+
+def fitting_options(command: Command) -> Command:
+    """Add the options that say how to fit. They arrive ready for `settings_for(sample, **them)`."""
+    for option in reversed(_OPTIONS):
+        command = option(command)
+    return command
+
+
+def detector_files(detector: str) -> list[str]:
+    """The detector's file, if it has one: an input that no output may replace."""
+    from jaxtrack.physics.presets import PRESETS
+
+    return [] if detector.lower() in PRESETS else [detector]
+
+
+def measured_errors(settings: "Settings") -> str:
+    """What `--sigma fit` found."""
+    import numpy as np
+
+    detector = settings.detector
+    sigma = np.asarray(detector.sigma)
+    if sigma.ndim == 2 and (sigma == sigma[0]).all():
+        sigma = sigma[0]
+    if sigma.ndim == 2:
+        errors = f"{sigma.min():.4g} to {sigma.max():.4g} cm"
+    else:
+        errors = ", ".join(f"{value:.4g}" for value in np.atleast_1d(sigma)) + " cm"
+    return f"Measured hit errors: {errors}; correlation {float(detector.correlation):.2f}."
