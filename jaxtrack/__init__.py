@@ -12,6 +12,7 @@ _PUBLIC = {
     "get_detector": "physics.presets",
     "Fit": "estimate.result",
     "fit": "estimate.fit",
+    "calibrate": "estimate.calibration",
     "examine": "estimate.examine",
     "InputError": "errors",
     "InputWarning": "errors",

@@ -63,7 +63,7 @@ def blocks(
 
 
 def find_devices(device: str | None) -> list[Any]:
-    """All local devices of a kind ("cpu", "gpu"), or one of them ("gpu:1"). None is JAX's choice."""
+    """All local devices of a kind ("cpu", "gpu"), or one ("gpu:1"). None is JAX's choice."""
     kind, _, number = (device or "").lower().partition(":")
     try:
         devices = jax.local_devices(backend=kind or None)
@@ -76,7 +76,7 @@ def find_devices(device: str | None) -> list[Any]:
 
 
 def run_blocks(
-    work: Callable[[Block, Any], T], todo: Sequence[Block], devices: list[Any]
+    work: Callable[[Any, Any], T], todo: Sequence[Any], devices: list[Any]
 ) -> Iterator[T]:
     """`work(block, device)` for each block, in order.
 

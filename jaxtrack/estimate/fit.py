@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -99,7 +100,22 @@ def fit_columns(given: Tracks, settings: Settings) -> Columns:
     """The result's columns. A track's row does not depend on the other tracks."""
     used, stops = prepared(given, settings), stopping_tracks(given, settings)
     runner = Runner(settings, used.views, with_range=stops is not None)
-    return assemble(given, used, runner.measure(used), settings, stops)
+    columns = assemble(given, used, runner.measure(used), settings, stops)
+    if settings.rival_errors is None:
+        return columns
+    rival = replace(settings, detector=settings.rival_errors, rival_errors=None)
+    return columns | _widened(columns, fit_columns(given, rival))
+
+
+def _widened(columns: Columns, rival: Columns) -> Columns:
+    """Add to each end of the interval, in quadrature, how far other hit errors move that end."""
+    p, ends = columns["p"], {}
+    with np.errstate(invalid="ignore", divide="ignore"):
+        for name, side in (("p_low", -1), ("p_high", 1)):
+            moved = np.nan_to_num(np.log(rival[name] / columns[name]), posinf=np.inf)
+            wider = p * np.exp(side * np.hypot(np.log(columns[name] / p), moved))
+            ends[name] = np.where(np.isfinite(p), wider, columns[name] * np.exp(side * abs(moved)))
+    return ends
 
 
 def stopping_tracks(tracks: Tracks, settings: Settings) -> np.ndarray | None:

@@ -14,7 +14,6 @@ from jaxtrack.estimate.search import Found, bracket, by_autodiff, search
 from jaxtrack.estimate.strays import stray_hits
 from jaxtrack.estimate.widening import by_range, widened
 from jaxtrack.kalman.filter import row, run_filter
-from jaxtrack.kalman.mixture import Site, pull_on_kicks
 from jaxtrack.kalman.smoother import run_backward, smooth_first
 from jaxtrack.kalman.step import Kick
 from jaxtrack.physics.detector import Detector
@@ -197,8 +196,9 @@ def _kink(recipe: Recipe, posterior: Posterior, theta: Array) -> Columns:
     """The place and the angle of the most significant kick, if it is a hard one."""
     path = posterior.path
     law = posterior.scattering_law(recipe.materials, posterior.momenta(theta[None])[0])
-    usual = law.variances[1][:, :, 0]
-    pull, _ = pull_on_kicks(path.series(), Site(usual, 0 * path.rise, 0 * path.rise))
+    series, usual = path.series(), Kick(law.variances[:, :, 0, 0])
+    innovations = run_filter(series, usual, lambda _, new: new)[1]
+    pull = run_backward(series, innovations).on_kick.drifted_back(path.lever)
     angle = pull.b / (pull.bb + 1e-30)
     significance = (angle * pull.b * path.valid).sum(1)
     hardest = jnp.arange(len(angle))[:, None] == significance.argmax(0)

@@ -59,7 +59,7 @@ class Posterior(NamedTuple):
         # The score's skewness puts the median of the maximum-likelihood variance too low. Adding
         # its third cumulant over six times its variance undoes that (Kenne Pagui, Salvan and
         # Sartori, 2017). In ln s that ratio is 7/24 to 1/3, and fades with the last bending mode.
-        core = (law.variances[1] * self.path.valid[:, None]).sum(0)[0]
+        core = (law.variances[:, :, 0] * self.path.valid[:, None]).sum(0)[0]
         visible = core / self.path.radiation_lengths.sum(0)[0] * self.path.thickness_scale()
         return value + 0.3 * log(1 + visible / _FIRST_MODE**4)
 

@@ -44,12 +44,13 @@ class Screened(NamedTuple):
 
 def prepared(tracks: Tracks, settings: Settings) -> Tracks:
     """Cleaned and, if asked, ordered."""
-    tracks = clean(tracks if settings.own_errors else replace(tracks, sigma=None))
+    tracks = clean(tracks if settings.hit_errors == "given" else replace(tracks, sigma=None))
     if not settings.unordered:
         return tracks
     from jaxtrack.tracks.ordering import order
 
-    return order(tracks, sigma=float(np.max(settings.detector.sigma)))
+    detector = settings.detector
+    return order(tracks, sigma=float(np.max(detector.sigma)), planes=not detector.is_bulk)
 
 
 def screen(tracks: Tracks, detector: Detector) -> Screened:

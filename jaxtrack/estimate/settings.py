@@ -27,9 +27,9 @@ class Settings:
     """See `jaxtrack.fit` for the options. It can be pickled if its prior can.
 
     Attributes:
-        own_errors: whether errors given with the hits take the place of the detector's.
-        rival_errors: a detector whose hit errors are one standard deviation off, if they were
-            measured.
+        hit_errors: "given" with the hits or else by the detector; "stated" as an option; or
+            "measured" from the tracks. The last two are in `detector`, and override the hits' own.
+        rival_errors: a detector whose measured errors are one standard deviation off.
     """
 
     detector: Detector
@@ -43,7 +43,7 @@ class Settings:
     prior: Prior | None = None
     precision: str = "float64"
     device: str | None = None
-    own_errors: bool = True
+    hit_errors: str = "given"
     rival_errors: Detector | None = None
 
     @classmethod
@@ -57,8 +57,9 @@ class Settings:
             particle = particle.split(",")
         elif not isinstance(particle, Sequence):
             particle = [detector.particle if particle is None else particle]
+        source = "given" if sigma is None else "stated"
         names = tuple(dict.fromkeys(map(particle_name, particle)))
-        return cls(detector=detector, particles=names, own_errors=sigma is None, **options)
+        return cls(detector=detector, particles=names, hit_errors=source, **options)
 
     def __post_init__(self) -> None:
         checked_model(self.model)
@@ -120,11 +121,6 @@ class Settings:
         return {name: getattr(self, name) for name in names} | {
             "particle": ",".join(self.particles),
             "prior": "flat" if self.prior is None else "the user's",
-            "hit_errors": self._source_of_errors(),
+            "hit_errors": self.hit_errors,
             "detector": self.detector.to_toml(),
         }
-
-    def _source_of_errors(self) -> str:
-        if self.rival_errors is not None:
-            return "measured from the tracks"
-        return "the hits' own if given, else the detector's" if self.own_errors else "as stated"

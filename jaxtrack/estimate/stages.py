@@ -50,6 +50,12 @@ class Runner:
         self.team = Team.of(settings, views)
 
     def measure(self, tracks: Tracks) -> Measured:
+        result = self.measure_hits(tracks)
+        if any(len(part.tracks) for part in result.cells):
+            self._fit_cells(result)
+        return result
+
+    def measure_hits(self, tracks: Tracks) -> Measured:
         """Fit, leave out the strays that show, and fit those tracks again."""
         result = Measured(np.zeros(len(tracks), int), np.zeros(len(tracks.points), bool))
         lengths = padded_lengths(tracks.n_hits, shape_cost=_SHAPE_COST)
@@ -66,8 +72,6 @@ class Runner:
             rows = rows[np.repeat(np.isin(np.arange(len(tracks)), again), tracks.n_hits)]
             tracks, which = tracks.take(again).keep_hits(~result.stray[rows]), which[again]
             rows = rows[~result.stray[rows]]
-        if result.cells:
-            self._fit_cells(result)
         return result
 
     def _fit_hits(

@@ -9,7 +9,6 @@ and the kinematics of scattering on electrons, thin out the largest values.
 from functools import cache
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,17 +19,17 @@ from jaxtrack.physics.materials import Material
 from jaxtrack.physics.scattering import HBAR_C, PROTON_RADIUS, moliere_constants
 
 # Landau's distribution is cut at these values of lambda, and each piece becomes one Gaussian.
-_CUTS = (1.0, 7.0, 35.0, 200.0, 1500.0, 20000.0)
+_CUTS = (15.0, 80.0, 500.0, 10000.0)
 # A decay or a nuclear collision may kink a track at any momentum. The fit allows one such kink
 # in a hundred tracks, with this variance in each axis.
 _KINKS_PER_TRACK, _KINK_VARIANCE = 0.01, 0.1
 
 
 class Mixture(NamedTuple):
-    """The weight and the variance of each Gaussian, narrowest first."""
+    """(steps, 1, Gaussians, *batch) the weight and the variance of each, narrowest first."""
 
-    weights: tuple[Array, ...]
-    variances: tuple[Array, ...]
+    weights: Array
+    variances: Array
 
 
 def mixture(materials: tuple[Material, ...], paths: Array, mass: Array, p: Array) -> Mixture:
@@ -80,8 +79,8 @@ def mixture(materials: tuple[Material, ...], paths: Array, mass: Array, p: Array
     kink = _KINKS_PER_TRACK * both / both.sum(0)
     scale = (1 - kink) / sum(weights)
     return Mixture(
-        (*(weight * scale for weight in weights), kink),
-        (*variances, jax.lax.max(variances[1], jnp.full_like(b, _KINK_VARIANCE))),
+        jnp.stack([*(weight * scale for weight in weights), kink + 0 * b], axis=2),
+        jnp.stack([*variances, jnp.maximum(variances[0], _KINK_VARIANCE)], axis=2),
     )
 
 

@@ -1,0 +1,226 @@
+"""Hit errors measured from a sample of tracks, by the likelihood that measures their momenta.
+
+The unknowns are an error for each axis, their correlation from hit to hit, and each track's
+momentum. The Gaussian likelihood serves whatever the tails: they are white noise too.
+"""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtrack.errors import InputError
+from jaxtrack.estimate.batching import blocks, padded_lengths, run_blocks
+from jaxtrack.estimate.error_likelihood import Views, cost_and_gradient, four_views
+from jaxtrack.estimate.screening import prepared, screen
+from jaxtrack.estimate.settings import Settings
+from jaxtrack.estimate.stages import Runner
+from jaxtrack.estimate.status import Status
+from jaxtrack.physics.detector import Detector
+from jaxtrack.tracks.container import Tracks
+from jaxtrack.tracks.convert import as_tracks
+
+# More hits than these would not change any momentum by a tenth of its error.
+_SAMPLE_HITS, _LONGEST, _SHORTEST = 150_000, 1024, 8
+_ROUNDS = 4  # of finding strays and then errors
+# Weak priors keep what a sample cannot measure near its start: a factor e^2 on the errors
+# together, e between one axis and the others, and 1 on atanh of the correlation.
+_PRIOR = np.diag([1.0, 1, 1, 1]) - np.pad(np.full((3, 3), 1 / 3 - 1 / 36), (0, 1))
+_NEGLIGIBLE = 0.1  # of a momentum's error
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Measured hit errors, each with its standard deviation.
+
+    Attributes:
+        detector: with those errors. `detector.to_toml()` is its file.
+        sigma, sigma_error: along x, y and z in cm. In a stack, the mean over active layers.
+        tracks, hits: how many were used.
+    """
+
+    detector: Detector
+    sigma: np.ndarray
+    sigma_error: np.ndarray
+    correlation: float
+    correlation_error: float
+    tracks: int
+    hits: int
+
+    def __repr__(self) -> str:
+        axes = zip("xyz", self.sigma, self.sigma_error, strict=True)
+        lines = [f"  {axis}: {value:.4g} +- {error:.2g} cm" for axis, value, error in axes if value]
+        lines.append(f"  correlation: {self.correlation:.3f} +- {self.correlation_error:.3f}")
+        return "\n".join([f"Hit errors from {self.hits} hits on {self.tracks} tracks", *lines])
+
+
+def calibrate(
+    tracks: Any,
+    detector: str | os.PathLike[str] | Detector,
+    *,
+    columns: Any = None,
+    units: str | None = None,
+    **options: Any,
+) -> Calibration:
+    """Measure the hit errors of a detector from its tracks. The options are those of `fit`."""
+    given = as_tracks(tracks, columns=columns, units=units)
+    return measure_errors(given, Settings.of(detector, **options))[0]
+
+
+def with_measured_errors(tracks: Tracks, settings: Settings) -> Settings:
+    calibration, rival = measure_errors(tracks, settings)
+    return replace(
+        settings, detector=calibration.detector, hit_errors="measured", rival_errors=rival
+    )
+
+
+def measure_errors(given: Tracks, settings: Settings) -> tuple[Calibration, Detector | None]:
+    """Also the errors, one standard deviation off, that move momenta most, if that matters."""
+    settings = replace(settings, hit_errors="stated", precision="float64")
+    tracks = _sample(given, settings)
+    start = _starting_errors(settings.detector)
+    values = np.array([0.0, 1e-3, -1e-3, np.arctanh(float(start.correlation)) + 1e-3])
+    for _ in range(_ROUNDS):
+        current = replace(settings, detector=_with_errors(start, values, given.axes))
+        problem = _Problem(tracks, current, values)
+        best = _minimise(problem.cost, problem.start, problem.scale)
+        settled = np.abs(best[:4] - values).max() < 0.1
+        values = best[:4]
+        if settled:
+            break
+
+    covariance, response, curvature = problem.uncertainty(best)
+    effect = np.mean(response * np.sqrt(curvature), axis=1)  # in each track's own errors
+    size = np.sqrt(effect @ covariance @ effect)
+    rival = None
+    if size > _NEGLIGIBLE:
+        rival = _with_errors(start, values + covariance @ effect / size, given.axes)
+    detector = _with_errors(start, values, given.axes)
+    sigma = detector.sigma if detector.is_bulk else detector.sigma[np.array(detector.active)].mean(0)
+    error, rho = np.sqrt(np.diag(covariance)), float(detector.correlation)
+    sigma_error = sigma * error[_AXES[given.axes]]
+    used = len(best) - 4, problem.hits
+    return Calibration(detector, sigma, sigma_error, rho, error[3] * (1 - rho**2), *used), rival
+
+
+_AXES = {"xyz": [0, 1, 2], "xz": [0, 0, 2], "yz": [0, 0, 2]}  # a single view measures x for both
+
+
+class _Problem:
+    """The cost, in (three log errors, atanh of the correlation, each track's theta)."""
+
+    def __init__(self, tracks: Tracks, settings: Settings, values: np.ndarray) -> None:
+        runner = Runner(settings, tracks.views)
+        measured, self.team, self.origin = runner.measure_hits(tracks), runner.team, values
+        usable = np.flatnonzero(measured.status == Status.ok)
+        if not len(usable):
+            raise InputError(
+                "No track can be fitted, so the hit errors cannot be measured: run the fit with a"
+                " stated error to see why."
+            )
+        choice = measured.columns["log_likelihood"][:, usable].argmax(0)
+        theta, limits = (measured.columns[name][choice, ..., usable] for name in ("theta", "limits"))
+        screened = screen(tracks.keep_hits(~measured.stray).take(usable), settings.detector)
+        counts = screened.tracks.n_hits
+        lengths = padded_lengths(tracks.n_hits, shape_cost=np.inf)
+        self.blocks = [
+            (block, number)
+            for number in np.unique(choice)
+            for members in [np.flatnonzero(choice == number)]
+            for block in blocks(members, counts[members], lengths, self.team.recipe.platform)
+        ]
+
+        def unrolled(task: Any, device: Any) -> Views:
+            detector = self.team.constants[device][0]
+            return four_views(self.team.recipe, screened.hits(task[0]), detector)
+
+        self.views = list(run_blocks(unrolled, self.blocks, self.team.devices))
+        self.hits, self.limits = int(counts.sum()), limits.T
+        self.start = np.concatenate([values, theta])
+        self.scale = np.concatenate([np.full(4, 2 / np.sqrt(self.hits)), np.full(len(theta), 0.2)])
+
+    def cost(self, unknowns: np.ndarray) -> tuple[float, np.ndarray]:
+        values, theta = unknowns[:4], np.clip(unknowns[4:], *self.limits)
+
+        def of_block(task: Any, device: Any) -> Any:
+            (block, number), views = task
+            real = np.arange(len(block.tracks)) < block.used
+            hypothesis = self.team.constants[device][1][number]
+            errors = np.exp(values[:3] - self.origin[:3]), np.tanh(values[3])
+            trial = errors, theta[block.tracks]
+            return jax.device_get(cost_and_gradient(self.team.recipe, views, hypothesis, trial, real))
+
+        total, gradient = values @ _PRIOR @ values / 2, np.zeros_like(unknowns)
+        gradient[:4] = _PRIOR @ values
+        chain = np.append(np.exp(values[:3] - self.origin[:3]), 1 - np.tanh(values[3]) ** 2)
+        tasks = list(zip(self.blocks, self.views, strict=True))
+        results = run_blocks(of_block, tasks, self.team.devices)
+        for (block, _), (cost, (by_errors, by_theta)) in zip(self.blocks, results, strict=True):
+            total += cost
+            gradient[:4] += np.append(*by_errors) * chain
+            gradient[4 + block.tracks[: block.used]] = by_theta[: block.used]
+        gradient[4:] *= theta == unknowns[4:]
+        return float(total), gradient
+
+    def uncertainty(self, best: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The errors' covariance, d theta / d errors, and the cost's curvature in each theta."""
+        moves = np.eye(5)[:, np.minimum(np.arange(len(best)), 4)] * 1e-4  # thetas do not interact
+        rows = np.array([self.cost(best + m)[1] - self.cost(best - m)[1] for m in moves]) / 2e-4
+        curvature = np.maximum(rows[4, 4:], 0.25)  # a theta that is barely measured
+        response = -rows[:4, 4:] / curvature
+        profile = rows[:4, :4] + response @ rows[:4, 4:].T
+        size, axes = np.linalg.eigh((profile + profile.T) / 2)
+        return axes / np.maximum(size, 1 / 12) @ axes.T, response, curvature
+
+
+def _minimise(
+    cost: Callable[[np.ndarray], tuple[float, np.ndarray]], start: np.ndarray, scale: np.ndarray
+) -> np.ndarray:
+    """L-BFGS in units of `scale`. The line search is here, as the cost is computed in blocks."""
+    import optax
+
+    method = optax.scale_by_lbfgs(memory_size=20)
+    update = jax.jit(method.update)
+    best, (lowest, gradient) = start, cost(start)
+    with jax.enable_x64(True):
+        state = jax.jit(method.init)(start)
+        for _ in range(100):
+            uphill, state = update(gradient * scale, state, best / scale)
+            step = -np.asarray(uphill) * scale
+            step /= max(np.abs(step[:4]).max() / 0.5, 1)
+            for _ in range(12):
+                value, slope = cost(best + step)
+                if value <= lowest + 1e-4 * gradient @ step:
+                    break
+                step /= 3
+            else:
+                return best
+            gain, best, lowest, gradient = lowest - value, best + step, value, slope
+            if gain < 1e-3 + 1e-5 * len(best) and np.abs(gradient * scale)[:4].max() < 0.1:
+                break
+    return best
+
+
+def _sample(given: Tracks, settings: Settings) -> Tracks:
+    """Tracks from all over the input, long ones cut short."""
+    long = np.flatnonzero(given.n_hits >= _SHORTEST)
+    if not len(long):
+        raise InputError(f"Measuring hit errors needs tracks of at least {_SHORTEST} hits.")
+    stride = int(np.minimum(given.n_hits[long], _LONGEST).sum() // _SAMPLE_HITS) + 1
+    tracks = prepared(given.take(long[::stride]), settings)
+    place = np.arange(len(tracks.points)) - np.repeat(tracks.offsets[:-1], tracks.n_hits)
+    return tracks.keep_hits(place < _LONGEST)
+
+
+def _starting_errors(detector: Detector) -> Detector:
+    if np.all(np.atleast_2d(detector.sigma).max(0)[: 3 if detector.is_bulk else 2] > 0):
+        return detector
+    return detector.with_sigma(float(np.max(detector.sigma)) or float(detector.pitch) / 30)
+
+
+def _with_errors(start: Detector, values: np.ndarray, axes: str) -> Detector:
+    correlation = float(np.clip(np.tanh(values[3]), -0.98, 0.98))
+    return start.replace(sigma=start.sigma * np.exp(values[_AXES[axes]]), correlation=correlation)
