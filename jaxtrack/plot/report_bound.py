@@ -1,0 +1,61 @@
+"""The Cramér-Rao bound for tracks like those of a sample."""
+
+import jax
+import numpy as np
+
+from jaxtrack.estimate.settings import Settings
+from jaxtrack.estimate.team import Columns
+from jaxtrack.physics.detector_checks import MAX_HITS
+from jaxtrack.theory.bounds import STEEPEST, resolution
+
+_TRACKS_PER_BIN = 15
+
+
+def bound_model(settings: Settings) -> str:
+    """Molière's tails have no exact bound."""
+    return "paper" if settings.model == "paper" else "gaussian"
+
+
+def median_bounds(bins: list[Columns], settings: Settings) -> np.ndarray:
+    """For each bin, the median bound on sigma_p / p over a few of its tracks.
+
+    Each has its own true momentum, number of hits and, in a stack, angle. It is NaN for a bin with
+    no fitted track, and where most particles would stop, which the bound cannot describe.
+    """
+    usable = [np.flatnonzero(rows["ndf"] > 0) for rows in bins]
+    filled = [index for index, rows in enumerate(usable) if len(rows)]
+    medians = np.full(len(bins), np.nan)
+    if not filled:
+        return medians
+    spread = (np.arange(_TRACKS_PER_BIN) + 0.5) / _TRACKS_PER_BIN
+    chosen = {i: usable[i][(spread * len(usable[i])).astype(int)] for i in filled}
+    tracks = {name: np.array([bins[i][name][chosen[i]] for i in filled]) for name in bins[0]}
+    bounds, stops = _bounds(tracks, settings)
+    medians[filled] = np.where(stops.mean(1) < 0.5, np.median(bounds, axis=1), np.nan)
+    return medians
+
+
+def _bounds(tracks: Columns, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+    """A shorter track is the whole detector without its first hits."""
+    detector, hits = settings.detector, np.minimum(tracks["n_hits"], MAX_HITS).astype(int)
+    if detector.is_bulk:
+        most, step = int(hits.max()), np.median(tracks["length"] / (tracks["n_hits"] - 1))
+        detector = detector.replace(pitch=step, length=step * most)
+        first, angle = most - hits, np.zeros(hits.shape)
+    else:
+        most = detector.n_hits
+        first = np.flatnonzero(detector.active)[most - np.minimum(hits, most)]
+        angle = np.minimum(np.arccos(np.fmin(np.abs(tracks["direction_z"]), 1)), STEEPEST)
+    with jax.enable_x64(True):
+        best = resolution(
+            detector,
+            np.clip(tracks["p_true"], 1e-3, 1e9),
+            particle=settings.particles[0],
+            model=bound_model(settings),
+            radiation=settings.radiation,
+            views=int(np.median(tracks["ndf"] / (tracks["n_hits"] - 2)) + 0.5),
+            angle=angle * (not settings.paraxial),
+            first_layer=first,
+            n_hits=most,
+        )
+        return np.asarray(best.sigma_p_over_p), np.asarray(best.stops)

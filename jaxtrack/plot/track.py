@@ -1,0 +1,181 @@
+"""Pictures of one track, from what `jaxtrack.examine` gives."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxtrack.errors import InputError
+from jaxtrack.estimate.examine import Examination
+from jaxtrack.plot.style import BLUE, GREEN, GREY, INK, RED, SKY, Figure, label, new_figure, plain
+from jaxtrack.plot.track_ids import keys_of, track_name
+from jaxtrack.plot.track_view import from_chord, is_reversed, place_strays, travelled
+
+_VIEWS = ((BLUE, "o", "-"), (RED, "s", "--"))  # told apart without colour too
+_ALONG = "path travelled [cm]"
+_MM = 10
+_CLOSE_HITS = 50
+_LONGEST_NAME = 50
+
+
+def plot_track(track: Examination) -> Figure:
+    """The whole path, a close-up, the pulls and the posterior, in one figure."""
+    _check(track)
+    figure, (whole, posterior, close, pulls) = new_figure(
+        2, 2, panel=(5.2, 3.1), width_ratios=(3, 2)
+    )
+    start, stop = _close_up(track)
+    plot_path(track, ax=whole)
+    whole.axvspan(start, stop, color=GREY, alpha=0.15, linewidth=0, zorder=0)
+    plot_path(track, ax=close, between=(start, stop))
+    close.get_legend().remove()  # type: ignore[union-attr]
+    close.set_title("Close-up of the grey part, with a band of ±1 error", loc="left", size="medium")
+    plot_posterior(track, ax=posterior)
+    plot_pulls(track, ax=pulls)
+    figure.suptitle(plain(_title(track)))
+    return figure
+
+
+def plot_path(
+    track: Examination, *, ax: Axes | None = None, between: tuple[float, float] | None = None
+) -> Axes:
+    """The hits and the smoothed path with its band, as offsets from the chord in mm.
+
+    `between` picks a part, in cm from where the particle starts, with a chord of its own.
+    """
+    _check(track)
+    view = from_chord(track, _part(track, between))
+    ax = ax or new_figure(panel=(7, 3.4))[1][0]
+    size = 3.5 if len(view.along) < 150 else 1.6
+    for index, name in enumerate(view.names):
+        colour, marker, line = _VIEWS[index]
+        hits, path, band = (_MM * x[:, index] for x in (view.hits, view.path, view.band))
+        ax.fill_between(view.along, path - band, path + band, color=colour, alpha=0.22, linewidth=0)
+        ax.plot(view.along, hits, marker, color=colour, ms=size, mew=0, label=f"hits in {name}")
+        ax.plot(view.along, path, line, color=colour if size > 2 else INK, linewidth=1)
+    ax.plot([], [], color=INK, linewidth=1, label="smoothed path")
+    low, high = ax.get_ylim()
+    if len(view.strays):  # a far one is drawn at the edge, so that it does not flatten the rest
+        room = (high - low) / 2
+        offsets = np.clip(_MM * view.strays, low - room, high + room).ravel()
+        along = np.repeat(view.strays_along, len(view.names))
+        ax.plot(along, offsets, "x", color=INK, markersize=6, label="stray hit")
+    kink = _kink(track)
+    if view.along.min() <= kink <= view.along.max():
+        angle = 1e3 * track.fit.kink_angle[0]
+        ax.axvline(kink, color=GREEN, linestyle=":", label=f"kink of {angle:.0f} mrad")
+    title = "Hits and the smoothed path"
+    _finish(ax, _ALONG, "offset from the chord [mm]", title, dots=4 / size)
+    return ax
+
+
+def plot_pulls(track: Examination, *, ax: Axes | None = None) -> Axes:
+    """Each hit's offset from the smoothed path, over the size that is expected of it."""
+    _check(track)
+    ax = ax or new_figure()[1][0]
+    along = travelled(track)
+    ax.axhspan(-1, 1, color=GREY, alpha=0.15, linewidth=0)
+    for pulls, (colour, marker, _) in zip(track.pulls.T, _VIEWS, strict=False):
+        ax.plot(along, pulls, marker, color=colour, ms=3.5 if len(along) < 150 else 1.8, mew=0)
+    reach = max(4, 1.1 * np.nanmax(np.abs(track.pulls)))
+    ax.set_ylim(-reach, reach)
+    spread = np.sqrt(np.nanmean(track.pulls**2))
+    title = f"Pulls: RMS {spread:.2f}, where 1 is expected"
+    label(ax, _ALONG, "pull [standard deviations]", title=title)
+    return ax
+
+
+def plot_posterior(track: Examination, *, ax: Axes | None = None) -> Axes:
+    """The posterior from scattering alone, and the fit's momentum and interval."""
+    _check(track)
+    ax = ax or new_figure()[1][0]
+    fit, density = track.fit, np.exp(track.log_posterior)
+    p, low, high = fit.p[0], fit.p_low[0], fit.p_high[0]
+    true = fit.p_true[0] if "p_true" in fit.columns and fit.p_true[0] > 0 else np.nan
+    marks = np.array([p, low, high, true, *track.p[density > 0.002]])
+    marks = marks[np.isfinite(marks)]
+    left, right = marks.min(), min(marks.max(), np.nanmax([30 * low, true, min(2 * p, 1e3 * low)]))
+    margin = max(right / left, 1.02) ** 0.06
+    left, right = left / margin, right * margin
+
+    name = "68% interval" if np.isfinite(high) else "above the limit"
+    ax.axvspan(low, min(high, right), ymax=0.77, color=SKY, alpha=0.35, linewidth=0, label=name)
+    ax.plot(track.p, density, color=BLUE, label="from scattering")
+    if np.isfinite(p):
+        ax.axvline(p, ymax=0.77, color=INK, linewidth=1.2, label="fitted")
+    if np.isfinite(true):
+        ax.axvline(true, ymax=0.77, color=RED, linestyle="--", label=f"true: {_rounded(true)}")
+    ax.set(xlim=(left, right), ylim=(0, 1.36), yticks=[0, 0.5, 1])
+    log = "x" if right > 6 * left else ""
+    label(ax, "p at the start [MeV/c]", "posterior / its maximum", log=log, title=_result(track))
+    ax.legend(frameon=False, fontsize="small", loc="upper left", ncols=2)
+    return ax
+
+
+def _finish(ax: Axes, x: str, y: str, title: str, *, dots: float) -> None:
+    """Label a panel, with its legend in a strip of its own above the data."""
+    label(ax, x, y, title=title)
+    low, high = ax.get_ylim()
+    entries = len(ax.get_legend_handles_labels()[0])
+    ax.set_ylim(low, high + (0.12 if entries <= 3 else 0.22) * (high - low))
+    legend = ax.legend(frameon=False, fontsize="small", loc="upper left", ncols=3)
+    for handle in legend.get_lines()[:2]:
+        handle.set_markersize(handle.get_markersize() * dots)
+
+
+def _check(track: object) -> None:
+    if not isinstance(track, Examination):
+        raise InputError("Give the result of jaxtrack.examine(track, detector) to draw a track.")
+
+
+def _part(track: Examination, between: tuple[float, float] | None) -> slice:
+    if between is None:
+        return slice(None)
+    along = travelled(track)
+    inside = np.flatnonzero((along >= min(between)) & (along <= max(between)))
+    if len(inside) < 2:
+        raise InputError(
+            f"Fewer than two hits lie there: pick a part of 0 to {along.max():.4g} cm."
+        )
+    return slice(inside[0], inside[-1] + 1)
+
+
+def _kink(track: Examination) -> float:
+    return float(track.fit.columns.get("kink_at", [np.nan])[0])
+
+
+def _close_up(track: Examination) -> tuple[float, float]:
+    """Around the kink, else the first stray, else the middle."""
+    along = np.sort(travelled(track))
+    places = np.array([_kink(track), *np.sort(place_strays(track)[1]), along[-1] / 2])
+    size = min(_CLOSE_HITS, max(len(along) // 3, 5), len(along))
+    middle = np.searchsorted(along, places[np.isfinite(places)][0])
+    first = np.clip(middle - size // 2, 0, len(along) - size)
+    return along[first], along[first + size - 1]
+
+
+def _result(track: Examination) -> str:
+    p, low, high = (_rounded(track.fit[name][0]) for name in ("p", "p_low", "p_high"))
+    if np.isinf(track.fit.p[0]):
+        return f"p > {low} MeV/c"
+    interval = f"above {low}" if np.isinf(track.fit.p_high[0]) else f"{low} to {high}"
+    return f"p = {p} MeV/c ({interval})"
+
+
+def _title(track: Examination) -> str:
+    fit = track.fit
+    particle = fit.particle[0] if "particle" in fit.columns else fit.options["particle"]
+    name, detector = (
+        _short(text) for text in (track_name(keys_of(fit.columns), 0), fit.detector.name)
+    )
+    backward = ", reversed" if is_reversed(track) else ""
+    return (
+        f"Track {name}: {particle} in {detector}, {fit.n_hits[0]} hits over"
+        f" {_rounded(fit.length[0])} cm{backward}, status {fit.status[0]}"
+    )
+
+
+def _short(text: str) -> str:
+    return text if len(text) <= _LONGEST_NAME else f"...{text[-_LONGEST_NAME:]}"
+
+
+def _rounded(value: float) -> str:
+    return f"{value:.0f}" if 100 <= value < 1e7 else f"{value:.3g}"

@@ -1,0 +1,74 @@
+"""A track seen from its chord, where wiggles of millimetres show over a length of metres."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtrack.estimate.examine import Examination
+
+
+class View(NamedTuple):
+    """Offsets from the chord in cm, each (points, views), against the path travelled in cm.
+
+    Attributes:
+        names: of the directions across the chord: the axis that each is close to, if any.
+        band: the standard deviation of `path`.
+    """
+
+    names: list[str]
+    along: np.ndarray
+    hits: np.ndarray
+    path: np.ndarray
+    band: np.ndarray
+    strays_along: np.ndarray
+    strays: np.ndarray
+
+
+def from_chord(track: Examination, part: slice = slice(None)) -> View:
+    """The chord joins the ends of this part of the hits."""
+    path, axes = track.smoothed.position[part], track.axes[part]
+    across = _across(path[-1] - path[0], axes[len(axes) // 2])
+    variances = np.maximum(track.smoothed.covariance[part, :, 0, 0], 0)
+    band = np.sqrt(np.einsum("nvw,nv->nw", (axes @ across) ** 2, variances))
+    nearest, strays_along = place_strays(track)
+    inside = np.isin(nearest, np.arange(len(track.hits))[part])
+    names = ["xyz"[np.abs(way).argmax()] for way in across.T]
+    if np.abs(across).max(0).min() < 0.8:
+        names = [f"view {number + 1}" for number in range(len(names))]
+    return View(
+        names,
+        travelled(track)[part],
+        (track.hits[part] - path[0]) @ across,
+        (path - path[0]) @ across,
+        band,
+        strays_along[inside],
+        (track.strays[inside] - path[0]) @ across,
+    )
+
+
+def is_reversed(track: Examination) -> bool:
+    if "reversed" in track.fit.columns:
+        return bool(track.fit.reversed[0])
+    return track.fit.options["direction"] == "backward"
+
+
+def travelled(track: Examination) -> np.ndarray:
+    """From where the particle starts to each hit, as `kink_at` is measured."""
+    return track.distance[-1] - track.distance if is_reversed(track) else track.distance
+
+
+def place_strays(track: Examination) -> tuple[np.ndarray, np.ndarray]:
+    """The hit that is nearest to each stray, and how far the particle has travelled beside it."""
+    path, along = track.smoothed.position, travelled(track)
+    nearest = np.array([np.linalg.norm(path - s, axis=1).argmin() for s in track.strays], int)
+    ahead = ((track.strays - path[nearest]) * track.smoothed.direction[nearest]).sum(1)
+    return nearest, np.clip(
+        along[nearest] + (-ahead if is_reversed(track) else ahead), 0, along.max()
+    )
+
+
+def _across(chord: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """(3, views) unit vectors at right angles to the chord, and near the fit's own views."""
+    chord = chord / max(float(np.linalg.norm(chord)), 1e-300)  # a track may end where it began
+    left, _, right = np.linalg.svd(axes.T - np.outer(chord, axes @ chord), full_matrices=False)
+    return left @ right
