@@ -1,0 +1,155 @@
+"""Measuring a design's gain: simulate both detectors, and fit the tracks with `jaxtrack.fit`."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxtrack.design.performance import Performance, vertex_layers
+from jaxtrack.design.result import Design, Layout
+from jaxtrack.design.spec import Spec
+from jaxtrack.estimate.fit import fit_columns
+from jaxtrack.estimate.settings import Settings
+from jaxtrack.physics.checks import count
+from jaxtrack.physics.detector import Detector
+from jaxtrack.tracks.container import Tracks, offsets_of
+from jaxtrack.tracks.simulate import simulate
+
+_CENTRAL = (0.158655, 0.841345)  # one standard deviation to each side
+_RESAMPLES = 200
+_FAR = 1e9  # the pull of a track that gave no finite answer
+
+
+@dataclass(frozen=True, repr=False)
+class Check:
+    """Gains by name: "momentum", "angle" and, unless it is the user's own, "objective".
+
+    Attributes:
+        measured, error: NaN if too many tracks gave no answer. The error is statistical.
+        start, best: the performance that was measured.
+    """
+
+    predicted: dict[str, float]
+    measured: dict[str, float]
+    error: dict[str, float]
+    start: Performance
+    best: Performance
+    tracks: int
+    model: str
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Simulated and fitted {self.tracks} tracks in each detector, model {self.model}:",
+            "gain in    predicted  measured",
+        ]
+        for name, predicted in self.predicted.items():
+            measured, error = self.measured[name], self.error[name]
+            word = "agrees" if abs(measured - predicted) <= 2 * error else "differs"
+            found = f"{measured:.3f} +- {error:.3f}  {word}"
+            found = found if np.isfinite(measured + error) else "none: too many tracks have no fit"
+            lines.append(f"{name:9}  {predicted:9.3f}  {found}")
+        for name, (momentum, angle, _) in (("start", self.start), ("best", self.best)):
+            lines.append(f"Measured, {name}: sigma_p / p {momentum:.4g}, angle {1e3 * angle:.4g} mrad")
+        return "\n".join(lines)
+
+
+def check_by_simulation(design: Design, *, tracks: int = 10_000, model: str | None = None) -> Check:
+    """Simulate this many tracks in each detector, with the specification's seed, and fit them.
+
+    `model` is that of both the simulation and the fit. By default it is the design's.
+    """
+    spec, tracks = design.spec, checked_tracks(tracks)
+    model = spec.model if model is None else model
+    random = np.random.default_rng([spec.seed, 1])
+    layouts = (design.start, design.best)
+    bounds = np.array([layout.performance[:2] for layout in layouts])
+    # (detectors, resamples, resolutions), with the sample itself as the first resample
+    widths = np.array([_widths(_pulls(spec, one, tracks, model, random), random) for one in layouts])
+    found = bounds[:, None] * widths
+
+    def gains(start: np.ndarray, best: np.ndarray) -> dict[str, Any]:
+        momentum, angle = (start / best).T
+        both, share = {"momentum": momentum, "angle": angle}, spec.angle_share
+        if callable(spec.objective):
+            return both
+        return {"objective": momentum ** (1 - share) * angle**share} | both
+
+    measured = gains(*found)
+    start, best = (
+        Performance(*values[0].tolist(), layout.performance.efficiency)  # type: ignore[call-arg]
+        for values, layout in zip(found, layouts, strict=True)
+    )
+    return Check(
+        {name: float(gain) for name, gain in gains(*bounds).items()},
+        {name: float(gain[0]) for name, gain in measured.items()},
+        {name: float(gain[1:].std()) for name, gain in measured.items()},
+        start,
+        best,
+        tracks,
+        model,
+    )
+
+
+def checked_tracks(tracks: int) -> int:
+    return count(tracks, "The number of tracks to simulate", low=100, high=1_000_000)
+
+
+def _pulls(spec: Spec, layout: Layout, tracks: int, model: str, random: Any) -> np.ndarray:
+    """(tracks, 1 + views) errors of ln p and of the direction, over those predicted for each."""
+    detector, share = layout.detector, np.asarray(layout.tracks.share)
+    drawn = np.sort(random.choice(share.size, tracks, p=share.ravel() / share.sum()))
+    vertex, tilt, energy = kinds = np.unravel_index(drawn, share.shape)
+    p, angle = spec.momentum[energy], np.radians(spec.angle_degrees)[tilt]
+    heading = np.stack([np.sin(angle), 0 * angle, np.cos(angle)], axis=1)
+    options: dict[str, Any] = {"model": model, "radiation": spec.radiation}
+
+    parts = []
+    for index in np.unique(vertex):
+        own = {"direction": heading[vertex == index], "seed": int(random.integers(2**62))}
+        layer = None if detector.is_bulk else vertex_layers(spec, detector)[index]
+        own |= options | {"views": spec.views}
+        parts.append(_simulate_from(detector, layer, p[vertex == index], own))
+    hits = Tracks(
+        np.concatenate([part.points for part in parts]),
+        offsets_of(np.concatenate([part.n_hits for part in parts])),
+        axes=parts[0].axes,
+    )
+    fit = fit_columns(hits, Settings.of(detector, **options))
+
+    x, y, z = (fit[f"direction_{axis}"] for axis in "xyz")
+    errors = np.stack([np.log(fit["p"] / p), np.arctan2(x, z) - angle, np.arcsin(y)], axis=1)
+    bounds = np.column_stack([layout.tracks.momentum[kinds], layout.tracks.angle[kinds]])
+    pulls = errors[:, : 1 + spec.views] / bounds
+    # A track with no answer widens the spread as much as it can, on either side in turn.
+    lost = _FAR * (-1.0) ** np.arange(tracks)[:, None]
+    return np.where(np.isnan(pulls), lost, np.minimum(pulls, _FAR))
+
+
+def _simulate_from(detector: Detector, layer: int | None, p: np.ndarray, options: Any) -> Tracks:
+    """Tracks that start on the face of this layer."""
+    if layer is None:
+        return simulate(detector, p, **options)
+    # The layers ahead of it are moved behind the last, so that all vertices share one compiled
+    # simulator. Their hits are dropped, as is the one that marks a vertex in a passive layer.
+    z, order = detector.z, np.roll(np.arange(len(detector.z)), -layer)
+    behind = z[:layer] + detector.length + detector.pitch
+    rolled = detector.replace(
+        z=np.concatenate([z[layer:], behind]),
+        thickness=detector.thickness[order],
+        sigma=detector.sigma[order],
+        materials=[detector.materials[i] for i in order],
+        active=[detector.active[i] or i in (layer, layer - 1) for i in order],
+    )
+    made = replace(simulate(rolled, p, **options), p_true=None)
+    return made.keep_hits(np.isin(made.points[:, 2], z[list(detector.active)]))
+
+
+def _widths(pulls: np.ndarray, random: Any) -> np.ndarray:
+    """Half the central 68% range of the pulls in momentum and angle, and its bootstrap."""
+
+    def width(values: np.ndarray) -> float:
+        low, high = np.quantile(values, _CENTRAL, method="nearest")
+        return (high - low) / 2 if -_FAR < low < high < _FAR else np.nan
+
+    samples = (random.choice(pulls, len(pulls)) if n else pulls for n in range(_RESAMPLES + 1))
+    return np.array([(width(rows[:, 0]), width(rows[:, 1:])) for rows in samples])

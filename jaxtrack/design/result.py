@@ -1,0 +1,119 @@
+"""The result of a design."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtrack.design.performance import Performance, Sample
+from jaxtrack.design.spec import Spec
+from jaxtrack.physics.detector import Detector
+
+_ALIKE = 1e-3  # starts that end this close have found the same optimum
+_BUDGET_UNITS = {"length": " [cm]", "least_gap": " [cm]", "material": " [X0]", "cost": ""}
+_ADVICE = {
+    "out of steps": "the search ran out of steps. Raise steps",
+    "stalled": "no step leads downhill, but a slope is left. The objective may not be smooth",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Layout:
+    """One detector, and how it does.
+
+    Attributes:
+        parameters: the free ones, in cm or bar.
+        spending: its length, least gap, material and cost.
+    """
+
+    detector: Detector
+    objective: float
+    performance: Performance
+    parameters: dict[str, np.ndarray]
+    spending: dict[str, float]
+    tracks: Sample
+
+    def __repr__(self) -> str:
+        return f"Layout(objective={self.objective:.5g}, {self.performance})"
+
+
+class Search(NamedTuple):
+    """One start: its number of layers, the objective after each step, and how it ended."""
+
+    layers: int
+    history: np.ndarray
+    outcome: str
+
+    def __str__(self) -> str:
+        layers = f"{self.layers} layers: " if self.layers else ""
+        course = f"{self.history[0]:.5g} to {self.history[-1]:.5g}"
+        return f"{layers}{course} in {len(self.history) - 1} steps, {self.outcome}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """Print it for a report.
+
+    Attributes:
+        start, best: the detector as given, and the best one found.
+        searches, winner: every start, and the one that found `best`.
+        sensitivity: at `best`, the objective's derivative in each free parameter, per cm or bar.
+        tradeoff: if asked for, designs from the best for momentum to the best for angle.
+    """
+
+    spec: Spec
+    start: Layout
+    best: Layout
+    searches: tuple[Search, ...]
+    winner: Search
+    sensitivity: dict[str, np.ndarray]
+    tradeoff: tuple[Layout, ...]
+
+    @property
+    def converged(self) -> bool:
+        return self.winner.outcome == "converged"
+
+    @property
+    def gain(self) -> float:
+        """The objective at the start over that at the best. NaN unless both are positive."""
+        positive = self.start.objective > 0 and self.best.objective > 0
+        return self.start.objective / self.best.objective if positive else np.nan
+
+    @property
+    def verdict(self) -> str:
+        if not self.converged:
+            return f"Not converged: {_ADVICE[self.winner.outcome]}. All constraints hold."
+        ends = np.array([s.history[-1] for s in self.searches if s.layers == self.winner.layers])
+        alike = np.isclose(ends, self.winner.history[-1], rtol=_ALIKE, atol=0).sum()
+        doubt = " More starts may find a better one." if alike == 1 else ""
+        return f"Converged: {alike} of {len(ends)} starts reach this optimum to 0.1%.{doubt}"
+
+    def __repr__(self) -> str:
+        start, best = map(self._figures, (self.start, self.best))
+        rows = [("", "start", "best"), *((name, start[name], best[name]) for name in start)]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = [f"{a:{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}" for a, b, c in rows]
+        if np.isfinite(self.gain):
+            lines.append(f"Predicted gain: {self.gain:.3f}")
+        if self.best.objective > self.start.objective + 1e-6 * abs(self.start.objective):
+            lines.append("The start does better only because it breaks a limit or a constraint.")
+        return "\n".join([*lines, self.verdict])
+
+    @staticmethod
+    def _figures(layout: Layout) -> dict[str, str]:
+        momentum, angle, efficiency = layout.performance
+        figures = {
+            "objective": f"{layout.objective:.5g}",
+            "sigma_p / p": f"{momentum:.4g}",
+            "angle [mrad]": f"{1000 * angle:.4g}",
+            "efficiency": f"{efficiency:.3g}",
+            "hits": str(layout.detector.n_hits),
+        }
+        for name, values in layout.parameters.items():
+            ends = dict.fromkeys(f"{end:.4g}" for end in (values.min(), values.max()))
+            figures[f"{name} [{unit_of(name)}]"] = " to ".join(ends)
+        return figures | {n + _BUDGET_UNITS[n]: f"{v:.6g}" for n, v in layout.spending.items()}
+
+
+def unit_of(parameter: str) -> str:
+    return "bar" if parameter == "pressure" else "cm"

@@ -1,0 +1,111 @@
+"""A detector as a point, in coordinates that make every constraint linear.
+
+The coordinates are each layer's position and thickness, and factors on the starting detector's
+sigma, pitch, pressure and length. A bulk's budgets are products, so it uses the factors' logs. A
+stack's are sums, so it uses the factors themselves, and the inverse of that on sigma.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtrack.design.limits import FACTORS, PER_LAYER
+from jaxtrack.physics.detector import Detector
+
+
+class Space:
+    """All parameters of one starting detector, free or not.
+
+    Attributes:
+        place: where each parameter lies in a point.
+        unit: the starting value of each factor, in cm or bar. That of sigma is the largest.
+        origin: the starting detector.
+        basis: columns of changes of a natural size, to which a design is about equally sensitive.
+    """
+
+    def __init__(self, start: Detector) -> None:
+        self.start, layers = start, len(start.z)
+        self.place: dict[str, Any] = {"position": slice(layers)}
+        self.place["thickness"] = slice(layers, 2 * layers)
+        self.place |= {name: 2 * layers + index for index, name in enumerate(FACTORS)}
+        pressure = (start.medium and start.medium.pressure) or 1.0
+        units = (start.sigma.max(), start.pitch, pressure * start.density_scale, start.length)
+        self.unit = dict(zip(FACTORS, units, strict=True))
+        self.origin = np.concatenate([start.z, start.thickness, np.full(4, 1.0 - start.is_bulk)])
+        self.basis = np.eye(len(self.origin))
+        if layers:  # a column of positions widens one gap, and moves all that is behind it
+            self.basis[:layers, :layers] = np.tri(layers) * start.length / layers
+            self.basis[layers:-4] *= start.thickness.mean() or start.length / layers / 10
+
+    def rows(self, name: str) -> np.ndarray:
+        """The matrix, or for a factor the vector, that takes a parameter out of a point."""
+        return np.eye(len(self.origin))[self.place[name]]
+
+    def z_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """The layers are at matrix @ point + offset: the pitch stretches the whole stack."""
+        stretch = self.start.z - self.start.z[0]
+        return self.rows("position") + np.outer(stretch, self.rows("pitch")), -stretch
+
+    def coordinate(self, name: str, factor: Any) -> Any:
+        if self.start.is_bulk:
+            return np.log(factor)
+        return 1 / factor if name == "sigma" else factor
+
+    def factor(self, name: str, point: Any) -> Any:
+        x = point[self.place[name]]
+        if self.start.is_bulk:
+            return (np if isinstance(point, np.ndarray) else jnp).exp(x)
+        return 1 / x if name == "sigma" else x
+
+    def value(self, name: str, point: np.ndarray) -> np.ndarray:
+        """Of a parameter, in cm or bar."""
+        if name in PER_LAYER:
+            return point[self.place[name]]
+        return np.asarray(self.factor(name, point) * self.unit[name])
+
+    def slope(self, name: str, point: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """The derivative with respect to `value`, from that with respect to the coordinates."""
+        along = gradient[self.place[name]]
+        if name in PER_LAYER:
+            return along
+        if not self.start.is_bulk:
+            along = along * point[self.place[name]] * (-1 if name == "sigma" else 1)
+        return along / self.value(name, point)
+
+    def traced(self, point: Array) -> Detector:
+        """The detector at a point, unchecked, so that what is fixed stays concrete."""
+        leaves = self._leaves(point)
+        if not self.start.is_bulk:
+            z, active = leaves["z"], np.flatnonzero(self.start.active)
+            leaves["length"] = z[-1] + leaves["thickness"][-1] - z[0]
+            leaves["pitch"] = jnp.median(jnp.diff(z[active]))
+        return dataclasses.replace(self.start, **leaves)
+
+    def detector(self, point: np.ndarray) -> Detector:
+        return self.start.replace(**self._leaves(point))
+
+    def _leaves(self, point: Any) -> dict[str, Any]:
+        start = self.start
+        sigma, pitch, pressure, length = (self.factor(name, point) for name in FACTORS)
+        leaves = {"sigma": start.sigma * sigma, "density_scale": start.density_scale * pressure}
+        if start.is_bulk:
+            return leaves | {"pitch": start.pitch * pitch, "length": start.length * length}
+        z = point[self.place["position"]] + (pitch - 1) * (start.z - start.z[0])
+        return leaves | {"z": z, "thickness": point[self.place["thickness"]]}
+
+
+def with_layers(stack: Detector, layers: int) -> Detector:
+    """This many even layers, with the same length, matter and mean hit error."""
+    if layers == len(stack.z):
+        return stack
+    thickness = stack.thickness.sum() / layers
+    return stack.replace(
+        z=stack.z[0] + np.linspace(0, stack.length - thickness, layers),
+        thickness=thickness,
+        materials=stack.materials[:1] * layers,
+        active=[True] * layers,
+        sigma=stack.sigma.mean(0, keepdims=True),
+    )

@@ -1,0 +1,147 @@
+"""What a design is to achieve, and what it may change."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxtrack.design.limits import checked_constraints, checked_free
+from jaxtrack.errors import InputError, unknown
+from jaxtrack.physics.checks import count, number, numbers
+from jaxtrack.physics.detector import Detector
+from jaxtrack.physics.particles import particle_name
+from jaxtrack.physics.presets import get_detector
+from jaxtrack.physics.scattering import checked_model
+from jaxtrack.physics.toml_tables import check_keys, flag, located, text
+from jaxtrack.tracks.simulate import MOMENTUM_LIMITS
+
+RESOLUTIONS = ("momentum", "angle")
+VERTICES = ("first", "material")
+MOST_LAYERS = 500  # the constraints are dense matrices
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Spec:
+    """A design problem, checked when it is made. A file has the same keys: see docs/design.md.
+
+    Attributes:
+        detector: where the search starts: a preset's name, a TOML file or a `Detector`.
+        momentum, angle_degrees: the spectrum in MeV/c, and the incidence from z towards x.
+        momentum_weights, angle_weights: the share of tracks at each. By default equal.
+        vertex: tracks start at the "first" hit, or in any layer in proportion to its "material".
+        least_hits: a track that starts too late for this many is lost.
+        objective: "momentum", "angle", their weights by name, or a JAX function of a `Detector`
+            and its `Performance`, to be minimised.
+        free: [least, most] for any of position, thickness, sigma, pitch, pressure and length.
+        constraints: length, material, least_gap, cost, and the prices that define the cost.
+        layers: the numbers of layers to try. By default that of `detector`.
+        starts, steps, seed: how many searches, the most steps in each, and their random starts.
+    """
+
+    detector: Any
+    momentum: Any
+    free: Mapping[str, Any]
+    momentum_weights: Any = None
+    angle_degrees: Any = 0.0
+    angle_weights: Any = None
+    vertex: str = "first"
+    least_hits: int = 3
+    particle: Any = None
+    model: str = "gaussian"
+    radiation: bool = True
+    views: int = 2
+    objective: str | Mapping[str, float] | Callable[..., Any] = "momentum"
+    constraints: Mapping[str, Any] = field(default_factory=dict)
+    layers: Any = ()
+    starts: int = 3
+    steps: int = 300
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        detector = get_detector(self.detector)
+        kind = particle_name(detector.particle if self.particle is None else self.particle)
+        detector = detector.replace(particle=kind, floating=False)
+        count(len(detector.z), "The number of layers", low=0, high=MOST_LAYERS)
+        if checked_model(text(self.model, "model")) == "moliere":
+            raise InputError("Molière's tails have no exact bound: use model gaussian or paper.")
+        if text(self.vertex, "vertex") not in VERTICES:
+            raise unknown("vertex", self.vertex, VERTICES)
+        if self.vertex == "material" and detector.is_bulk:
+            raise InputError('Only a stack has layers to start in: use vertex = "first".')
+        flag(self.radiation, "radiation")
+        momentum = _listed(self.momentum, "momentum", **MOMENTUM_LIMITS)
+        angles = _listed(self.angle_degrees, "angle_degrees", low=-89, high=89)
+        checked = {
+            "detector": detector,
+            "momentum": momentum,
+            "momentum_weights": _shares(self.momentum_weights, "momentum_weights", len(momentum)),
+            "angle_degrees": angles,
+            "angle_weights": _shares(self.angle_weights, "angle_weights", len(angles)),
+            "least_hits": count(self.least_hits, "least_hits", low=3),
+            "views": count(self.views, "views", high=2),
+            "objective": _objective(self.objective),
+            "starts": count(self.starts, "starts", high=1000),
+            "steps": count(self.steps, "steps"),
+            "seed": count(self.seed, "seed", low=0, high=2**63),
+        }
+        with located("free"):
+            checked["free"] = checked_free(self.free, detector)
+        with located("constraints"):
+            checked["constraints"] = checked_constraints(self.constraints, detector)
+        vars(self).update(checked)
+        vars(self)["layers"] = self._checked_layers()
+
+    def replace(self, **changes: Any) -> "Spec":
+        """A checked copy with these attributes changed."""
+        check_keys(changes, optional=vars(self))
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def angle_share(self) -> float:
+        """The weight of the angular resolution in the objective, from 0 to 1."""
+        return self.objective["angle"] if isinstance(self.objective, Mapping) else 0.0
+
+    def _checked_layers(self) -> tuple[int, ...]:
+        detector = self.detector
+        if detector.n_hits < self.least_hits:
+            raise InputError(
+                f"The detector gives {detector.n_hits} hits, but least_hits is {self.least_hits}:"
+                " give it more hits, or ask for fewer."
+            )
+        given = numbers(self.layers, "layers").ravel()
+        counts = {count(n, "Each of layers", low=self.least_hits, high=MOST_LAYERS) for n in given}
+        if counts and detector.is_bulk:
+            raise InputError("A bulk has no layers to count: free its pitch or length instead.")
+        if counts and not (all(detector.active) and len(set(detector.materials)) == 1):
+            raise InputError("To scan layers, start from a stack of active layers of one material.")
+        if counts and any(limits.ndim > 1 for limits in self.free.values()):
+            raise InputError("To scan layers, give all layers the same limits.")
+        return tuple(sorted(counts))
+
+
+def _listed(value: Any, name: str, **limits: float) -> np.ndarray:
+    values = np.atleast_1d(numbers(value, name, **limits))
+    if values.ndim > 1 or not 0 < len(values) <= 1000:
+        raise InputError(f"{name} must be one number, or a flat list of up to 1000.")
+    return values
+
+
+def _shares(weights: Any, name: str, size: int) -> np.ndarray:
+    values = np.ones(size) if weights is None else _listed(weights, name, high=1e100)
+    if len(values) != size or not values.any():
+        raise InputError(f"{name} must hold {size} number(s), and not only zeros.")
+    return values / values.sum()
+
+
+def _objective(given: Any) -> Any:
+    if callable(given):
+        return given
+    if isinstance(given, str) and given not in RESOLUTIONS:
+        raise unknown("objective", given, RESOLUTIONS)
+    table = {given: 1} if isinstance(given, str) else given
+    with located("objective"):
+        check_keys(table, optional=RESOLUTIONS)
+        weights = [number(table.get(name, 0), name) for name in RESOLUTIONS]
+    return dict(zip(RESOLUTIONS, _shares(weights, "objective", 2).tolist(), strict=True))
