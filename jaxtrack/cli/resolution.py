@@ -109,7 +109,8 @@ def _momenta(text: str) -> "np.ndarray":
     if ":" not in text:
         return np.array(values)
     points = count([*values, 13][2], "The number of momenta", low=2, high=1000)
-    return np.geomspace(*checked_momentum(np.array(values[:2])), points)
+    low, high = checked_momentum(np.array(values[:2]))
+    return np.geomspace(low, high, points)
 
 
 def _as_text(table: dict[str, "np.ndarray"]) -> str:

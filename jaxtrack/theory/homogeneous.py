@@ -67,7 +67,7 @@ def _beam(w: Array) -> tuple[Array, ...]:
         terms = [2 * (n - 2 if weighted else 1) / factorial(n) for n in powers]
         return small**lowest * jnp.polyval(jnp.array(terms), small**4)
 
-    near = (series(4), series(1), series(2), series(3), 1.0, series(6, weighted=True))
+    near = (series(4), series(1), series(2), series(3), small**0, series(6, weighted=True))
     one = jnp.exp(-large)
     cosh, sinh = (1 + one**2) / 2, (1 - one**2) / 2
     cos, sin = one * jnp.cos(large), one * jnp.sin(large)
