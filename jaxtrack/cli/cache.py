@@ -1,10 +1,15 @@
 """Keeping compiled code from one command to the next."""
 
 import os
+import re
 import sys
 import warnings
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
 
 VARIABLE = "JAXTRACK_CACHE"
+_FAULT = r"Error (?:reading|writing) persistent compilation cache entry for '([\w.]+)'"
 
 
 def keep_compiled_code() -> None:
@@ -27,5 +32,20 @@ def keep_compiled_code() -> None:
         return
     os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    # JAX then compiles as it would without a cache, and the user need do nothing.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    _mend_quietly(Path(folder))
+
+
+def _mend_quietly(folder: Path) -> None:
+    """JAX warns and compiles if it cannot use the cache, but never replaces a cut-off entry."""
+    show = warnings.showwarning
+
+    def mend(message: Warning | str, *details: Any, **more: Any) -> None:
+        fault = re.match(_FAULT, str(message))
+        if fault is None:
+            show(message, *details, **more)
+            return
+        with suppress(OSError):
+            for entry in folder.glob(f"{fault[1]}-*-cache"):
+                entry.unlink()
+
+    warnings.showwarning = mend

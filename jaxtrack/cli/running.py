@@ -2,6 +2,7 @@
 
 import os
 import signal
+import sys
 import tempfile
 import threading
 import warnings
@@ -46,7 +47,7 @@ def tally(summary: Summary, seconds: float) -> str:
 @contextmanager
 def progress_bar() -> Iterator[Callable[..., None]]:
     """Gives `show(stage, done, total)`, which draws only in a terminal."""
-    if not click.get_text_stream("stderr").isatty():
+    if not sys.stderr.isatty():
         yield lambda *_: None
         return
     from rich.console import Console

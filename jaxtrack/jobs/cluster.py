@@ -1,0 +1,148 @@
+"""Working on a dask.distributed cluster, whose workers read their own parts of the files."""
+
+import logging
+import os
+import threading
+import warnings
+from collections.abc import Callable, Generator, Iterator, Mapping
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+from typing import Any
+
+from jaxtrack._version import __version__
+from jaxtrack.errors import InputError, InputWarning, import_extra
+from jaxtrack.estimate.settings import Settings
+from jaxtrack.io import Part
+from jaxtrack.jobs.work import Fitted, Inputs, Outcomes, Plan, fit_part, plan_file, read_part
+
+_QUEUED = 4  # tasks for each worker thread: enough to keep it busy, and few results to hold
+_SAME_ENVIRONMENT = f"install jaxtrack {__version__} for the scheduler and every worker."
+
+
+@contextmanager
+def connect(scheduler: str | None, workers: int | None) -> Iterator["Cluster"]:
+    """The cluster at this address, or else one of this many processes on this machine."""
+    import_extra("dask", "cluster", "A cluster")
+    distributed = import_extra("distributed", "cluster", "A cluster")
+    with ExitStack() as stack:
+        if scheduler is None:
+            address = stack.enter_context(_local_cluster(distributed, workers))
+        elif not (address := scheduler.strip()):  # dask would start a cluster of its own
+            raise InputError("The scheduler's address is empty: write it like tcp://host:8786.")
+        try:
+            client = stack.enter_context(distributed.Client(address, set_as_default=False))
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"No dask scheduler answers at {scheduler}: check that it runs, and that its"
+                " address is written like tcp://host:8786."
+            ) from error
+        yield Cluster(client)
+
+
+def _local_cluster(distributed: Any, workers: int | None) -> Any:
+    return distributed.LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,  # a fit has threads of its own
+        memory_limit=0,  # dask's default, a core's share, can be less than one part needs
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},  # status pages, on any free port
+        silence_logs=logging.CRITICAL,
+    )
+
+
+class Cluster:
+    def __init__(self, client: Any) -> None:
+        self._client = client
+
+    def threads(self) -> int:
+        return sum(self._client.nthreads().values())
+
+    def plan(self, inputs: Inputs) -> list[Plan]:
+        """The workers divide the files too, since that takes a pass over each large one."""
+        names, how = inputs.files, replace(inputs, files=())
+        places = [os.path.join(os.getcwd(), os.path.expanduser(name)) for name in names]
+        plans = dict(self._results({n: partial(_plan, p, how) for n, p in enumerate(places)}))
+        return [
+            plan if isinstance(plan := plans[n], InputError) else _renamed(plan, name)
+            for n, name in enumerate(names)
+        ]
+
+    def fit(self, parts: Mapping[int, Part], settings: Settings, *, name_files: bool) -> Outcomes:
+        return self._results({n: partial(_fit, p, settings, name_files) for n, p in parts.items()})
+
+    def _results(self, tasks: dict[int, Callable[[], Any]]) -> Generator[Any, None, None]:
+        """Each task's number and value as it finishes, with its warnings repeated here."""
+        from distributed import KilledWorker
+
+        try:
+            with closing(self._completed(tasks)) as completed:
+                for number, (value, doubts) in completed:
+                    for doubt in doubts:
+                        warnings.warn(doubt, InputWarning, stacklevel=1)
+                    yield number, value
+        except KilledWorker as error:
+            raise InputError(
+                "Every worker that took one of the parts died: give each 2 GB of memory for each"
+                " of its threads, and see their logs."
+            ) from error
+        except (CancelledError, OSError) as error:
+            raise InputError("The scheduler went away: start it again.") from error
+        except (ImportError, RuntimeError) as error:
+            if isinstance(error, RuntimeError) and "deserialization" not in str(error):
+                raise
+            raise InputError(f"The cluster cannot load the work: {_SAME_ENVIRONMENT}") from error
+
+    def _completed(self, tasks: dict[int, Callable[[], Any]]) -> Generator[Any, None, None]:
+        from distributed import as_completed
+
+        waiting, running = iter(tasks.items()), {}
+        finishing = as_completed(loop=self._client.loop)
+        while True:
+            room = _QUEUED * max(self.threads(), 1) - len(running)
+            for number, task in islice(waiting, max(room, 0)):
+                work = partial(_in_version, __version__, task)
+                future = self._client.submit(work, pure=False, priority=-number)
+                running[future] = number
+                finishing.add(future)
+            if not running:
+                return
+            future = next(finishing)
+            # If its worker has died since, this waits until another has done the task again.
+            yield running.pop(future), future.result()
+
+
+def _renamed(parts: list[Part], name: str) -> list[Part]:
+    return [replace(part, path=name) for part in parts]
+
+
+# What follows runs on the workers.
+
+
+def _in_version(version: str, task: Callable[[], Any]) -> Any:
+    if version != __version__:
+        raise InputError(f"A worker has jaxtrack {__version__}: install {version} on all of them.")
+    return task()
+
+
+def _plan(path: str, inputs: Inputs) -> tuple[Plan, list[str]]:
+    return _with_warnings(plan_file, path, inputs)
+
+
+def _fit(part: Part, settings: Settings, name_file: bool) -> tuple[Fitted | InputError, list[str]]:
+    tracks, doubts = _with_warnings(read_part, part, name_file)
+    fitted = fit_part(part, tracks, settings)
+    return fitted if isinstance(fitted, InputError) else fitted._replace(tracks=None), doubts
+
+
+_CATCHING = threading.Lock()  # the warning filters belong to the whole process
+
+
+def _with_warnings(read: Callable[..., Any], *arguments: Any) -> tuple[Any, list[str]]:
+    with _CATCHING, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", InputWarning)
+        value = read(*arguments)
+    return value, [str(one.message) for one in caught if one.category is InputWarning]

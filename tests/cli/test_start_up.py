@@ -1,0 +1,57 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+from jaxtrack.cli.group import COMMANDS
+
+COMPILE = """
+from jaxtrack.cli import main
+main.callback()
+import jax
+print(jax.jit(lambda x: x + 1)(1))
+"""
+
+
+def python(code, **variables):
+    inherited = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+    run = subprocess.run(
+        [sys.executable, "-c", code], env=inherited | variables, capture_output=True, text=True
+    )
+    assert (run.returncode, run.stderr) == (0, "")
+    return run.stdout.splitlines()[-1]
+
+
+def test_help_imports_nothing_heavy():
+    code = f"""
+import sys
+from jaxtrack.cli import main
+for words in [[], *([name] for name in {COMMANDS})]:
+    main([*words, "--help"], standalone_mode=False)
+print([name for name in ("jax", "numpy", "pyarrow", "rich", "dask") if name in sys.modules])
+"""
+    assert python(code) == "[]"
+
+
+def test_compiled_code_is_kept_and_damage_to_it_is_mended(tmp_path):
+    assert python(COMPILE, JAXTRACK_CACHE=str(tmp_path / "kept")) == "2"
+    (entry,) = tmp_path.glob("kept/*lambda*")
+    entry.write_bytes(entry.read_bytes()[:20])
+    assert python(COMPILE, JAXTRACK_CACHE=str(tmp_path / "kept")) == "2"
+    assert entry.stat().st_size > 20
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cache folder is Linux's")
+@pytest.mark.parametrize(("setting", "kept"), [("", True), ("off", False), ("file/below", False)])
+def test_where_the_cache_is(tmp_path, monkeypatch, setting, kept):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "file").touch()
+    code = """
+import os
+from jaxtrack.cli.cache import keep_compiled_code
+keep_compiled_code()
+print(os.environ.get("JAX_COMPILATION_CACHE_DIR"))
+"""
+    folder = python(code, JAXTRACK_CACHE=setting, XDG_CACHE_HOME=str(tmp_path))
+    assert folder == str(tmp_path / "jaxtrack" if kept else None)
