@@ -19,10 +19,10 @@ def bound_model(settings: Settings) -> str:
 def median_bounds(bins: list[Columns], settings: Settings) -> np.ndarray:
     """For each bin, the median bound on sigma_p / p over a few of its tracks.
 
-    Each has its own true momentum, number of hits and, in a stack, angle. It is NaN for a bin with
-    no fitted track, and where most particles would stop, which the bound cannot describe.
+    Each has its own true momentum, number of hits and, in a stack, angle. The bound cannot
+    describe a particle that stops: it is NaN where most would, or where no other was fitted.
     """
-    usable = [np.flatnonzero(rows["ndf"] > 0) for rows in bins]
+    usable = [np.flatnonzero((rows["ndf"] > 0) & np.isnan(rows["p_range"])) for rows in bins]
     filled = [index for index, rows in enumerate(usable) if len(rows)]
     medians = np.full(len(bins), np.nan)
     if not filled:

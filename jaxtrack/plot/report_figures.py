@@ -89,7 +89,7 @@ def accuracy(rows: Columns, settings: Settings) -> Figure:
         axes.errorbar(p, values, error, fmt="o", color=BLUE, markersize=4, label=name)
     bound, name = 100 * median_bounds(bins, settings), f"bound, model {bound_model(settings)}"
     if np.isfinite(bound).any():
-        width.plot(p, bound, "_-", color=RED, markersize=10, label=name)
+        width.plot(p, bound, "s-", color=RED, markersize=3, label=name)
     bias.axhline(0, color=GREY, linewidth=1)
     bias.set_xlim(p[0] / 1.5, p[-1] * 1.5)
     width.set_ylim(0, 1.35 * max(width.get_ylim()[1], 1))
@@ -123,6 +123,7 @@ def _scatter(rows: Columns) -> np.ndarray:
 
 def _histogram(axes: Axes, values: np.ndarray, edges: np.ndarray, name: str = "") -> None:
     axes.stairs(_counts(values, edges), edges, fill=True, color=SKY, label=name)
+    axes.locator_params(axis="y", integer=True)
 
 
 def _counts(values: np.ndarray, edges: np.ndarray) -> np.ndarray:

@@ -16,6 +16,12 @@ from jaxtrack.plot.report_truth import score
 
 _NOTHING = Html()
 _MOST_FILES = 10
+_WORDS = {
+    True: "yes",
+    False: "no",
+    None: "as the tracks say",
+    "given": "the hits' own, or else the detector's",
+}
 
 
 def overview(sample: Sample, summary: Summary, settings: Settings) -> Html:
@@ -78,8 +84,8 @@ def accuracy(sample: Sample, settings: Settings, source: str) -> Html:
         " where too many have none, a point is left out.",
         f"The bound is that of Cramér and Rao for the model {bound_model(settings)}, the particle"
         f" {settings.particles[0]} and the detector's hit errors: in each bin, the median over"
-        " tracks with the sample's momenta and lengths. It knows no tails, straggling or range, and"
-        " is left out where most particles stop.",
+        " tracks with the sample's momenta and lengths. It knows no tails, straggling or range, so"
+        " it is left out for particles that stop.",
     )
 
 
@@ -90,9 +96,9 @@ def hit_errors(sample: Sample, pulls: list[np.ndarray]) -> Html:
     return section(
         "Is the hit error right?",
         image(figure, "Histograms of chi-square and of hit pulls, beside the expected ones"),
-        "Both are 1 if it is. Above 1, the stated error is too small, and the momenta come out low."
-        " Below 1, it is too large, or neighbouring hits share their errors. --sigma fit measures"
-        " it from the tracks.",
+        "The figure in each title is 1 if it is. Above 1, the stated error is too small, and the"
+        " momenta come out low. Below 1, it is too large, or neighbouring hits share their errors."
+        " --sigma fit measures it from the tracks.",
         f"The pulls are those of {_count(len(pulls), 'track')}, without stray hits."
         if pulls
         else "There are no pulls, since the hits were not at hand: they were fitted elsewhere or"
@@ -110,9 +116,10 @@ def stopping(sample: Sample) -> Html:
     return section(
         "Range against scattering",
         image(figure, "Momentum from scattering against momentum from range"),
-        "For a particle that stops, the two agree, which checks the fit without any truth. Tracks"
-        " far above the line left the detector or interacted. If all are off, suspect the particle,"
-        " the material or the hit error.",
+        "For a particle that stops, the two agree, which checks the fit without any truth. Few lie"
+        " below the line, since a particle needs that momentum to reach its last hit. Those far"
+        " above it left the detector or interacted. If most are off, suspect the particle, the"
+        " material or the hit error.",
         "" if finite.all() else f"Not shown: {straight} with no finite momentum from scattering.",
     )
 
@@ -134,12 +141,13 @@ def suspects(sample: Sample) -> Html:
         ]
         for excess, name, status, values in sample.suspects
     ]
+    shown = len(head) - all(np.isnan(each.values["kink_at"]) for each in sample.suspects)
     command = element("code", "jaxtrack plot HITS --detector DETECTOR --track TRACK -o track.png")
     return section(
         "The most suspect tracks",
         "These have the least likely chi-square. Its excess is in standard deviations: chance alone"
         " gives about 3 among a thousand tracks, and 5 among a million.",
-        table(head, rows, numbers=range(2, 8)),
+        table(head[:shown], [row[:shown] for row in rows], numbers=range(2, shown)),
         element("p", "To look at one: ", command),
     )
 
@@ -148,10 +156,9 @@ def settings_used(record: dict[str, Any], inputs: list[str]) -> Html:
     rows = [["input", name] for name in inputs[:_MOST_FILES]]
     if len(inputs) > _MOST_FILES:
         rows.append(["input", f"and {len(inputs) - _MOST_FILES:,} more"])
-    words = {True: "yes", False: "no", None: "as the tracks say"}
     for name, value in record.items():
         if name != "detector":
-            rows.append([name.replace("_", " "), words.get(value, value)])
+            rows.append([name.replace("_", " "), _WORDS.get(value, str(value))])
     detector = element("summary", "The detector, as a file"), element("pre", record["detector"])
     rows.append(["jaxtrack", __version__])
     return section("Settings", table([], rows), element("details", *detector))

@@ -10,7 +10,8 @@ from jaxtrack.plot.track_ids import keys_of, track_name
 from jaxtrack.plot.track_view import from_chord, is_reversed, place_strays, travelled
 
 _VIEWS = ((BLUE, "o", "-"), (RED, "s", "--"))  # told apart without colour too
-_ALONG = "path travelled [cm]"
+_ALONG, _ACROSS = "path travelled [cm]", "offset from the chord [mm]"
+_BELOW_LEGEND = 0.8  # of a panel's height
 _MM = 10
 _CLOSE_HITS = 50
 _LONGEST_NAME = 50
@@ -24,10 +25,10 @@ def plot_track(track: Examination) -> Figure:
     )
     start, stop = _close_up(track)
     plot_path(track, ax=whole)
-    whole.axvspan(start, stop, color=GREY, alpha=0.15, linewidth=0, zorder=0)
-    plot_path(track, ax=close, between=(start, stop))
+    whole.axvspan(start, stop, ymax=_BELOW_LEGEND, color=GREY, alpha=0.15, linewidth=0, zorder=0)
+    _draw_path(close, track, _part(track, (start, stop)), top=1)
+    label(close, _ALONG, _ACROSS, title="Close-up of the grey part, with the path's 68% band")
     close.get_legend().remove()  # type: ignore[union-attr]
-    close.set_title("Close-up of the grey part, with a band of ±1 error", loc="left", size="medium")
     plot_posterior(track, ax=posterior)
     plot_pulls(track, ax=pulls)
     figure.suptitle(plain(_title(track)))
@@ -42,28 +43,13 @@ def plot_path(
     `between` picks a part, in cm from where the particle starts, with a chord of its own.
     """
     _check(track)
-    view = from_chord(track, _part(track, between))
+    part = _part(track, between)
     ax = ax or new_figure(panel=(7, 3.4))[1][0]
-    size = 3.5 if len(view.along) < 150 else 1.6
-    for index, name in enumerate(view.names):
-        colour, marker, line = _VIEWS[index]
-        hits, path, band = (_MM * x[:, index] for x in (view.hits, view.path, view.band))
-        ax.fill_between(view.along, path - band, path + band, color=colour, alpha=0.22, linewidth=0)
-        ax.plot(view.along, hits, marker, color=colour, ms=size, mew=0, label=f"hits in {name}")
-        ax.plot(view.along, path, line, color=colour if size > 2 else INK, linewidth=1)
-    ax.plot([], [], color=INK, linewidth=1, label="smoothed path")
-    low, high = ax.get_ylim()
-    if len(view.strays):  # a far one is drawn at the edge, so that it does not flatten the rest
-        room = (high - low) / 2
-        offsets = np.clip(_MM * view.strays, low - room, high + room).ravel()
-        along = np.repeat(view.strays_along, len(view.names))
-        ax.plot(along, offsets, "x", color=INK, markersize=6, label="stray hit")
-    kink = _kink(track)
-    if view.along.min() <= kink <= view.along.max():
-        angle = 1e3 * track.fit.kink_angle[0]
-        ax.axvline(kink, color=GREEN, linestyle=":", label=f"kink of {angle:.0f} mrad")
-    title = "Hits and the smoothed path"
-    _finish(ax, _ALONG, "offset from the chord [mm]", title, dots=4 / size)
+    _draw_path(ax, track, part, top=_BELOW_LEGEND)
+    label(ax, _ALONG, _ACROSS, title="Hits and the smoothed path")
+    legend = ax.legend(frameon=False, fontsize="small", loc="upper left", ncols=3)
+    for handle in legend.get_lines():
+        handle.set_markersize(5)
     return ax
 
 
@@ -97,28 +83,46 @@ def plot_posterior(track: Examination, *, ax: Axes | None = None) -> Axes:
     left, right = left / margin, right * margin
 
     name = "68% interval" if np.isfinite(high) else "above the limit"
-    ax.axvspan(low, min(high, right), ymax=0.77, color=SKY, alpha=0.35, linewidth=0, label=name)
+    top = _BELOW_LEGEND
+    ax.axvspan(low, min(high, right), ymax=top, color=SKY, alpha=0.35, linewidth=0, label=name)
     ax.plot(track.p, density, color=BLUE, label="from scattering")
     if np.isfinite(p):
-        ax.axvline(p, ymax=0.77, color=INK, linewidth=1.2, label="fitted")
+        ax.axvline(p, ymax=top, color=INK, linewidth=1.2, label="fitted")
     if np.isfinite(true):
-        ax.axvline(true, ymax=0.77, color=RED, linestyle="--", label=f"true: {_rounded(true)}")
-    ax.set(xlim=(left, right), ylim=(0, 1.36), yticks=[0, 0.5, 1])
+        ax.axvline(true, ymax=top, color=RED, linestyle="--", label=f"true: {_rounded(true)}")
+    ax.set(xlim=(left, right), ylim=(0, 1.05 / top), yticks=[0, 0.5, 1])
     log = "x" if right > 6 * left else ""
-    label(ax, "p at the start [MeV/c]", "posterior / its maximum", log=log, title=_result(track))
+    label(
+        ax, "p at the first hit [MeV/c]", "posterior / its maximum", log=log, title=_result(track)
+    )
     ax.legend(frameon=False, fontsize="small", loc="upper left", ncols=2)
     return ax
 
 
-def _finish(ax: Axes, x: str, y: str, title: str, *, dots: float) -> None:
-    """Label a panel, with its legend in a strip of its own above the data."""
-    label(ax, x, y, title=title)
+def _draw_path(ax: Axes, track: Examination, part: slice, *, top: float) -> None:
+    """It fills the panel up to the fraction `top` of its height."""
+    view = from_chord(track, part)
+    size = 3.5 if len(view.along) < 150 else 2
+    for index, name in enumerate(view.names):
+        colour, marker, line = _VIEWS[index]
+        hits, path, band = (_MM * x[:, index] for x in (view.hits, view.path, view.band))
+        ax.fill_between(view.along, path - band, path + band, color=colour, alpha=0.22, linewidth=0)
+        ax.plot(view.along, hits, marker, color=colour, ms=size, mew=0, label=f"hits in {name}")
+        ax.plot(view.along, path, line, color=colour if size > 2 else INK, linewidth=1)
+    ax.plot([], [], color=INK, linewidth=1, label="smoothed path")
     low, high = ax.get_ylim()
-    entries = len(ax.get_legend_handles_labels()[0])
-    ax.set_ylim(low, high + (0.12 if entries <= 3 else 0.22) * (high - low))
-    legend = ax.legend(frameon=False, fontsize="small", loc="upper left", ncols=3)
-    for handle in legend.get_lines()[:2]:
-        handle.set_markersize(handle.get_markersize() * dots)
+    if len(view.strays):  # a far one is drawn at the edge, so that it does not flatten the rest
+        room = (high - low) / 2
+        offsets = np.clip(_MM * view.strays, low - room, high + room).ravel()
+        along = np.repeat(view.strays_along, len(view.names))
+        moved = (offsets != _MM * view.strays.ravel()).any()
+        ax.plot(along, offsets, "x", color=INK, label="stray hit" + ", or beyond" * bool(moved))
+    kink = _kink(track)
+    if view.along.min() <= kink <= view.along.max():
+        angle = 1e3 * track.fit.kink_angle[0]
+        ax.axvline(kink, ymax=top, color=GREEN, linestyle=":", label=f"kink of {angle:.0f} mrad")
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, low + (high - low) / top)
 
 
 def _check(track: object) -> None:

@@ -8,7 +8,7 @@ from jaxtrack.estimate.examine import Examination
 
 
 class View(NamedTuple):
-    """Offsets from the chord in cm, each (points, views), against the path travelled in cm.
+    """Offsets from the chord in cm, each (points, views), against the rising path travelled in cm.
 
     Attributes:
         names: of the directions across the chord: the axis that each is close to, if any.
@@ -33,14 +33,16 @@ def from_chord(track: Examination, part: slice = slice(None)) -> View:
     nearest, strays_along = place_strays(track)
     inside = np.isin(nearest, np.arange(len(track.hits))[part])
     names = ["xyz"[np.abs(way).argmax()] for way in across.T]
-    if np.abs(across).max(0).min() < 0.8:
+    if np.abs(across).max(0).min() < 0.95:
         names = [f"view {number + 1}" for number in range(len(names))]
+    along = travelled(track)[part]
+    order = np.argsort(along)
     return View(
         names,
-        travelled(track)[part],
-        (track.hits[part] - path[0]) @ across,
-        (path - path[0]) @ across,
-        band,
+        along[order],
+        (track.hits[part][order] - path[0]) @ across,
+        (path[order] - path[0]) @ across,
+        band[order],
         strays_along[inside],
         (track.strays[inside] - path[0]) @ across,
     )
@@ -54,7 +56,12 @@ def is_reversed(track: Examination) -> bool:
 
 def travelled(track: Examination) -> np.ndarray:
     """From where the particle starts to each hit, as `kink_at` is measured."""
-    return track.distance[-1] - track.distance if is_reversed(track) else track.distance
+    # `distance` ignores a hit's error along the track, which would make the path look ragged.
+    path, direction = track.smoothed.position, track.smoothed.direction
+    steps = (np.diff(path, axis=0) * (direction[1:] + direction[:-1]) / 2).sum(1)
+    along = np.concatenate([[0], np.cumsum(steps)])
+    along += np.mean(track.distance - along)
+    return track.distance[-1] - along if is_reversed(track) else along
 
 
 def place_strays(track: Examination) -> tuple[np.ndarray, np.ndarray]:
@@ -71,4 +78,5 @@ def _across(chord: np.ndarray, axes: np.ndarray) -> np.ndarray:
     """(3, views) unit vectors at right angles to the chord, and near the fit's own views."""
     chord = chord / max(float(np.linalg.norm(chord)), 1e-300)  # a track may end where it began
     left, _, right = np.linalg.svd(axes.T - np.outer(chord, axes @ chord), full_matrices=False)
-    return left @ right
+    across = left @ right
+    return across * np.sign(across[np.abs(across).argmax(0), range(len(axes))])
