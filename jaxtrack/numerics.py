@@ -8,6 +8,8 @@ from jax import Array
 @jax.custom_jvp
 def log(x: Array) -> Array:
     """`jnp.log` for x within 1e-37 to 1e37. JAX 0.10 does not vectorise it in float64."""
+    if x.dtype == jnp.float32:
+        return jnp.log(x)
     rough = jnp.log(x.astype(jnp.float32)).astype(x.dtype)
     excess = x * jnp.exp(-rough) - 1
     return rough + excess * (1 - excess / 2)

@@ -16,7 +16,7 @@ T = TypeVar("T")
 _LADDER = np.sort(np.concatenate([2 ** np.arange(3, 31), 3 * 2 ** np.arange(2, 30)]))
 # Hits in a block. A CPU wants its working arrays in cache; a GPU wants many lanes at once.
 _BLOCK_HITS = {"cpu": 1 << 14, "other": 1 << 21}
-_FEWEST_LANES, _MOST_HITS = 32, 1 << 21
+_FEWEST_LANES, _MOST_HITS = 64, 1 << 21
 
 
 class Block(NamedTuple):

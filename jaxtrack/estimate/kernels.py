@@ -10,12 +10,13 @@ from jax import Array
 
 from jaxtrack.estimate.compiling import Kernel, as_one_loop_nest
 from jaxtrack.estimate.posterior import Posterior, Prior
-from jaxtrack.estimate.search import Found, bracket, by_autodiff, search
+from jaxtrack.estimate.search import Found, rough_peak, search
 from jaxtrack.estimate.strays import stray_hits
 from jaxtrack.estimate.widening import by_range, widened
 from jaxtrack.kalman.filter import row, run_filter
 from jaxtrack.kalman.smoother import run_backward, smooth_first
 from jaxtrack.kalman.step import Kick
+from jaxtrack.numerics import running_sum
 from jaxtrack.physics.detector import Detector
 from jaxtrack.physics.materials import Material
 from jaxtrack.physics.slowing import Tables
@@ -23,7 +24,7 @@ from jaxtrack.tracks.cells import merge, path_of_cells
 from jaxtrack.tracks.path import Hits, Path, trace
 from jaxtrack.tracks.unroll import Frames
 
-GRID_POINTS, _PILOT_POINTS = 16, 8
+GRID_POINTS = 12
 _KINK_PULL = 7.0  # standard deviations of a kick, hit errors included
 
 Columns = dict[str, Array]
@@ -85,12 +86,12 @@ def trace_hits(recipe: Recipe, hits: Hits, detector: Detector) -> Traced:
 def fit_hits(recipe: Recipe, path: Path, hypothesis: Hypothesis) -> Columns:
     """The Gaussian fit to all hits. Under `moliere` it is a pilot, and needs no interval."""
     posterior = Posterior.of(recipe.rounded(path), *hypothesis)
-    grid = posterior.grid(GRID_POINTS)
+    grid, rough = posterior.grid(GRID_POINTS), posterior.rough(recipe.prior)
     if recipe.model == "moliere":
-        columns = _pilot(posterior)
+        pilot = rough_peak(rough, grid, rough(grid))
+        columns = {"theta": pilot.theta, "log_likelihood": pilot.height}
     else:
-        curve = partial(posterior.gaussian, prior=recipe.prior)
-        found = search(curve, by_autodiff(curve), grid, curve(grid))
+        found = search(partial(posterior.gaussian, prior=recipe.prior), rough, grid)
         columns = _momenta(posterior, found, grid)
     columns["limits"] = jnp.stack([grid[0], grid[-1]])
     return columns | _describe(recipe, posterior, columns["theta"])
@@ -126,6 +127,7 @@ def weigh_cells(recipe: Recipe, cells: Cells, hypothesis: Hypothesis, theta: Arr
 
 
 @Kernel
+@as_one_loop_nest
 def finish_cells(
     recipe: Recipe, cells: Cells, hypothesis: Hypothesis, found: Found, limits: Array
 ) -> Columns:
@@ -136,21 +138,9 @@ def finish_cells(
 
 
 @Kernel
+@as_one_loop_nest
 def fit_range(recipe: Recipe, path: Path, hypothesis: Hypothesis, overshoot: Array) -> Columns:
     return by_range(recipe.rounded(path), *hypothesis, recipe.materials, recipe.rounded(overshoot))
-
-
-def _pilot(posterior: Posterior) -> Columns:
-    """The Gaussian maximum to about 1%, from a coarse grid and then a finer one."""
-
-    def zoom(ends: tuple[Array, Array], _: None) -> Any:
-        grid = jnp.linspace(*ends, _PILOT_POINTS, dtype=ends[0].dtype)
-        values = posterior.gaussian(grid)
-        low, top, high = bracket(grid, values, values.argmax(0))
-        return ((low + top) / 2, (top + high) / 2), (top, values.max(0))
-
-    _, (theta, height) = jax.lax.scan(zoom, posterior.limits(), length=2)
-    return {"theta": theta[-1], "log_likelihood": height[-1]}
 
 
 def _momenta(posterior: Posterior, found: Found, grid: Array) -> Columns:
@@ -202,7 +192,7 @@ def _kink(recipe: Recipe, posterior: Posterior, theta: Array) -> Columns:
     angle = pull.b / (pull.bb + 1e-30)
     significance = (angle * pull.b * path.valid).sum(1)
     hardest = jnp.arange(len(angle))[:, None] == significance.argmax(0)
-    place = jnp.cumsum(path.length, axis=0) - path.lever
+    place = running_sum(path.length) - path.lever
     head = path.paths[0].sum(0) / path.paths[1].sum(0) * path.length[0]
     absent = jnp.where(significance.max(0) > _KINK_PULL**2, 0, jnp.nan)
     return {

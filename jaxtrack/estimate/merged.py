@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxtrack.estimate import kernels
 from jaxtrack.estimate.batching import Block, blocks, padded_lengths, run_blocks
-from jaxtrack.estimate.search import Curve, Found, by_differences, search
+from jaxtrack.estimate.search import Curve, Found, by_differences, highest_peak, with_interval
 from jaxtrack.estimate.team import Columns, Team
 from jaxtrack.tracks.container import offsets_of
 
@@ -45,7 +45,9 @@ class Merged:
         grid = pilot + _GRID_FOCUS * np.sinh(np.linspace(low, high, _GRID_POINTS))
         curve = partial(self.log_posterior, hypothesis)
         values = _explore(curve, grid, np.abs(grid - pilot).argmin(0))
-        found = search(curve, by_differences(curve), grid, values, tolerance=0.06)
+        with np.errstate(all="ignore"):  # a NaN fails its safeguard
+            peak = highest_peak(by_differences(curve), grid, values, tolerance=0.06)
+            found = with_interval(curve, peak, grid, values)
         if may_stop:
             found = found._replace(first_value=curve(grid[:1])[0])
 

@@ -22,6 +22,7 @@ Prior = Callable[[Array], Array]
 # The search runs from 3 rad of scattering in each step to a track so thin (u = 0.5) that its
 # likelihood is within 1e-4 of a straight line's.
 _LARGEST_VARIANCE, _THINNEST = 9.0, 0.5
+_STRIDE = 8
 _FIRST_MODE = 4.73  # the u at which the longest bending mode equals the hit errors in it
 
 
@@ -46,6 +47,31 @@ class Posterior(NamedTuple):
         p, p_first = self.momenta(theta)
         value = misfit(self.path.series().for_trials(), self.slowing.strength(p)).log_likelihood
         return value if prior is None else value + _log_prior(prior, p_first)
+
+    def rough(self, prior: Prior | None = None) -> Callable[[Array], Array]:
+        """`gaussian`, good enough to find its peaks and three times as fast.
+
+        It is in float32, and the momentum changes only every few steps.
+        """
+        (path, slowing), steps = jax.tree.map(_single, self), len(self.path.length)
+        if slowing.remaining is not None:
+            padding = [(0, -steps % _STRIDE)] + [(0, 0)] * (path.valid.ndim - 1)
+            weighted, weight = (
+                jnp.pad(x, padding).reshape(-1, _STRIDE, *x.shape[1:]).sum(1)
+                for x in (slowing.remaining * path.valid, path.valid)
+            )
+            slowing = slowing._replace(remaining=weighted / jnp.maximum(weight, 1))
+
+        def curve(theta: Array) -> Array:
+            p, p_first = Posterior(path, slowing).momenta(_single(theta))
+            strength = slowing.strength(p)
+            if slowing.remaining is not None:
+                strength = jnp.repeat(strength, _STRIDE, axis=0)[:steps]
+            value = misfit(path.series().for_trials(), strength).log_likelihood
+            value = value if prior is None else value + _log_prior(prior, p_first)
+            return jnp.nan_to_num(value, nan=-1e30).astype(theta.dtype)
+
+        return curve
 
     def moliere(
         self, theta: Array, materials: tuple[Material, ...], prior: Prior | None = None
@@ -85,6 +111,10 @@ class Posterior(NamedTuple):
     def grid(self, points: int) -> Array:
         low, high = self.limits()
         return jnp.linspace(low, high, points, dtype=low.dtype)
+
+
+def _single(x: Array) -> Array:
+    return x.astype(jnp.float32) if jnp.issubdtype(x.dtype, jnp.floating) else x
 
 
 def _log_prior(prior: Prior, p: Array) -> Array:

@@ -22,6 +22,7 @@ Derivatives = Callable[[Array], tuple[Array, Array, Array]]
 _SKEW = 1.5
 _MAX_STEPS = 40
 _DROP = 0.5
+_ROUNDING = 0.01
 
 
 class Peak(NamedTuple):
@@ -64,17 +65,33 @@ def by_differences(curve: Curve, step: float = 0.05) -> Derivatives:
     return derivatives
 
 
-def search(
-    curve: Curve, derivatives: Derivatives, grid: Array, values: Array, tolerance: Array = 8e-3
-) -> Found:
-    """`grid` is (points, *batch) and rises. A last Newton step of `tolerance` leaves its square."""
-    with np.errstate(all="ignore"):  # a NaN fails its safeguard
-        peak = highest_peak(derivatives, grid, values, tolerance)
-        low, high = _interval(curve, peak, grid, values)
+def search(curve: Curve, rough: Curve, grid: Array) -> Found:
+    """Find the highest peak of a cheap likeness of the curve, and polish it on the curve itself.
+
+    `grid` is (points, *batch) and rises. The result is good to about 2e-5 in theta.
+    """
+    xp, values = _namespace(grid), rough(grid)
+    start = rough_peak(rough, grid, values)
+    peak = _climb(by_autodiff(curve), grid[0], start.theta, grid[-1], xp.isfinite(grid[0]), 8e-3)
+    return with_interval(curve, peak, grid, values + (peak.height - start.height))
+
+
+def rough_peak(rough: Curve, grid: Array, values: Array) -> Peak:
+    """The curve levels off toward both edges, and there a peak must stand clear of rounding."""
+    peak = highest_peak(by_differences(rough, step=0.1), grid, values, tolerance=0.15)
+    for edge in (0, -1):
+        level = values[edge] > peak.height - _ROUNDING
+        peak = _choose(level, Peak(grid[edge], values[edge], 0 * values[edge]), peak)
+    return peak
+
+
+def with_interval(curve: Curve, peak: Peak, grid: Array, values: Array) -> Found:
+    low, high = _interval(curve, peak, grid, values)
     return Found(peak.theta, low, high, peak.height, values[0])
 
 
-def highest_peak(derivatives: Derivatives, grid: Array, values: Array, tolerance: Array) -> Peak:
+def highest_peak(derivatives: Derivatives, grid: Array, values: Array, tolerance: float) -> Peak:
+    """Newton's steps end with one below `tolerance`, which leaves an error near its square."""
     xp = _namespace(values)
     rising = values[1:] > values[:-1]
     edge = xp.ones_like(rising[:1])
@@ -87,15 +104,15 @@ def highest_peak(derivatives: Derivatives, grid: Array, values: Array, tolerance
     def climb_next(carry: Any) -> Any:
         left, best = carry
         index, wanted = xp.argmax(xp.where(left, values, -xp.inf), axis=0), left.any(0)
-        peak = _climb(derivatives, *bracket(grid, values, index), wanted, tolerance)
+        peak = _climb(derivatives, *_bracket(grid, values, index), wanted, tolerance)
         best = _choose(wanted & (peak.height > best.height), peak, best)
-        return left & (place != index) & (ceiling > best.height), best
+        return left & (place != index) & (ceiling > best.height + _ROUNDING), best
 
     unknown = Peak(grid[0] * xp.nan, xp.full_like(values[0], -xp.inf), 0 * values[0])
     return _repeat(climb_next, peaks, unknown)[0]
 
 
-def bracket(grid: Array, values: Array, index: Array) -> tuple[Array, Array, Array]:
+def _bracket(grid: Array, values: Array, index: Array) -> tuple[Array, Array, Array]:
     """The neighbours of a grid point, and between them the top of the skewed curve through all."""
     xp = _namespace(values)
     near = xp.clip(xp.stack([index - 1, index, index + 1]), 0, len(grid) - 1)
@@ -108,7 +125,7 @@ def bracket(grid: Array, values: Array, index: Array) -> tuple[Array, Array, Arr
 
 
 def _climb(
-    derivatives: Derivatives, low: Array, start: Array, high: Array, wanted: Array, tolerance: Array
+    derivatives: Derivatives, low: Array, start: Array, high: Array, wanted: Array, tolerance: float
 ) -> Peak:
     xp = _namespace(start)
 
@@ -118,7 +135,7 @@ def _climb(
         low, high = xp.where(slope > 0, peak.theta, low), xp.where(slope > 0, high, peak.theta)
         move = xp.log1p(-_SKEW * slope / curvature) / _SKEW
         safe = (curvature < 0) & (peak.theta + move >= low) & (peak.theta + move <= high)
-        move = xp.where(safe, move, (low + high) / 2 - peak.theta)
+        move = xp.clip(xp.where(safe, move, (low + high) / 2 - peak.theta), -1, 1)
         peak = _choose(going, Peak(peak.theta + move, height + slope * move / 2, curvature), peak)
         return going & (xp.abs(move) > xp.where(safe, tolerance, tolerance**2)), low, high, peak
 
@@ -147,8 +164,12 @@ def _interval(curve: Curve, peak: Peak, grid: Array, values: Array) -> Array:
         inner, outer = _choose(z < 1, (theta, z), inner), _choose(z < 1, outer, (theta, z))
         share = xp.clip((1 - inner[1]) / (outer[1] - inner[1]), 0.1, 0.9)
         between = inner[0] + share * (outer[0] - inner[0])
-        scaled = peak.theta + (theta - peak.theta) / z
-        close = xp.abs(z - 1) < 0.03
+        # z is a parabola from the peak, whose first slope is known unless the peak is on an edge.
+        linear = xp.abs(theta - peak.theta) / width
+        linear = xp.where(xp.abs(linear - z) < 0.3 * z, linear, z)
+        scale = 2 / (linear + xp.sqrt(linear**2 + 4 * (z - linear)))
+        scaled = peak.theta + (theta - peak.theta) * scale
+        close = xp.abs(z - 1) < xp.where(linear == z, 0.01, 0.08)
         trusted = _between(scaled, inner[0], outer[0]) & (close | (xp.abs(z - 1) < miss / 3))
         moved = xp.where(going, xp.where(trusted, scaled, xp.where(close, theta, between)), theta)
         going = going & ~close & (xp.abs(outer[0] - inner[0]) > 1e-4)

@@ -34,7 +34,14 @@ def widened(
     below = jnp.where(measured, jnp.log(fit["p"] / fit["p_low"]), 1)
     above = jnp.where(measured, jnp.log(fit["p_high"] / fit["p"]), 1)
     error = (below + jnp.minimum(above, 3)) / 2
-    moved = _moved(fit["p"], below, above, *straggling(materials, slowing, p, response, error))
+    shift, more_below, more_above = straggling(materials, slowing, p, response, error)
+
+    # An interval that the range cuts short has fallen by less than 1/2 there, and the profile
+    # likelihood gives the rest to the straggling.
+    fall = jnp.clip(2 * (fit["log_likelihood"] - fit["log_likelihood_if_stopping"]), 1e-9, 1)
+    spent = jnp.minimum(fall, below**2 / (below**2 + fall * more_below + 1e-30))
+    below = below * jnp.sqrt(spent / fall) + jnp.sqrt(more_below * (1 - spent))
+    moved = _moved(fit["p"], shift, below, jnp.sqrt(above**2 + more_above))
     return {name: jnp.where(measured, column, fit[name]) for name, column in moved.items()}
 
 
@@ -55,8 +62,8 @@ def by_range(
     variance = 2 * path.variance[0].mean(0) / length**2 + (overshoot / steps) ** 2 / 12
     longer = Posterior.of(path._replace(paths=paths * (1 + jnp.sqrt(variance))), tables, backward)
     error = jnp.log(longer.momenta(theta[None])[1][0] / p_first)
-    spread = straggling(materials, posterior.slowing, p, response, error)
-    return _moved(p_first, error, error, *spread)
+    shift, *more = straggling(materials, posterior.slowing, p, response, error)
+    return _moved(p_first, shift, *(jnp.sqrt(error**2 + variance) for variance in more))
 
 
 def _response(posterior: Posterior, theta: Array) -> tuple[Array, Array, Array, Array]:
@@ -70,12 +77,6 @@ def _response(posterior: Posterior, theta: Array) -> tuple[Array, Array, Array, 
     return p, p_first, jnp.where(valid, energy / (p * p * growth), 0), jnp.where(valid, growth, 0)
 
 
-def _moved(
-    p: Array, below: Array, above: Array, shift: Array, more_below: Array, more_above: Array
-) -> dict[str, Array]:
+def _moved(p: Array, shift: Array, below: Array, above: Array) -> dict[str, Array]:
     p = p * jnp.exp(shift)
-    return {
-        "p": p,
-        "p_low": p * jnp.exp(-jnp.sqrt(below**2 + more_below)),
-        "p_high": p * jnp.exp(jnp.sqrt(above**2 + more_above)),
-    }
+    return {"p": p, "p_low": p * jnp.exp(-below), "p_high": p * jnp.exp(above)}

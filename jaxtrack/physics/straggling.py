@@ -84,7 +84,7 @@ def _quantiles(variances: Array, blur: Array) -> list[Array]:
     """Of a Gaussian plus jumps less their mean, given the variance in each bin, (bins, tracks)."""
 
     def times(matrix: np.ndarray, x: Array) -> Array:
-        return jnp.matmul(matrix.astype(x.dtype), x, precision="highest")
+        return (matrix.astype(x.dtype)[..., None] * x).sum(-2)  # too small for a library's product
 
     phase = np.outer(_FREQUENCY, _SIZES)
     damping = times(np.where(_FAR, -1, np.cos(phase) - 1) / _SIZES**2, variances)

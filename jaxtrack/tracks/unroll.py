@@ -17,7 +17,7 @@ from jaxtrack.numerics import running_sum
 
 Vector = tuple[Array, ...]
 
-# The curve is smoothed until hit errors turn it by this angle. They then lengthen it by 0.1%.
+# The curve is smoothed until hit errors turn it by this angle.
 _ANGLE_NOISE = 0.03
 _SPACING_LAG = 8
 
@@ -52,7 +52,8 @@ def unroll(points: Vector, variance: Vector, valid: Array, *, views: int) -> Unr
     steps = tuple(jnp.diff(x, axis=0) for x in points)
     every_hit = jnp.concatenate([jnp.ones_like(valid[:1]), valid])
     noise = (sum(variance) / len(variance) * every_hit).sum(0) / every_hit.sum(0)
-    tension = (noise / (2 * _ANGLE_NOISE * _spacing(points, steps, valid)) ** 2) ** (2 / 3)
+    spacing = _spacing(points, steps, valid)
+    tension = (noise / (2 * _ANGLE_NOISE * spacing) ** 2) ** (2 / 3)
     offset = _offsets_from_curve(steps, tension * valid[1:])
     chord = tuple(step - jnp.diff(o, axis=0) for step, o in zip(steps, offset, strict=True))
     arc = _norm(chord)
@@ -65,7 +66,9 @@ def unroll(points: Vector, variance: Vector, valid: Array, *, views: int) -> Unr
     along = _dot(offset, tuple(map(_at_hits, tangent)))
     # An offset along the curve that hit errors can explain says nothing of where the hit lies.
     along = along - jnp.clip(along, -3 * jnp.sqrt(noise), 3 * jnp.sqrt(noise))
-    length = jnp.maximum(arc + jnp.diff(along, axis=0), arc / 10)
+    # What is left of the hit errors still lengthens the curve, by a known amount.
+    excess = views * noise / (1 + 4 * tension) ** 1.5 / spacing
+    length = jnp.maximum(arc - excess + jnp.diff(along, axis=0), arc / 10)
     slope = running_sum(turn[:-1])
     corner = turn * along / 2
     across = jnp.diff(_dot(offset, axes_at_hits), axis=0) + corner[1:] + corner[:-1]
