@@ -73,6 +73,18 @@ def screen(tracks: Tracks, detector: Detector) -> Screened:
     return Screened(tracks, layer, sigma[:, :1] if (sigma == sigma[0, 0]).all() else sigma, status)
 
 
+def layer_bounds(detector: Detector) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The z that divide the active layers, their centres, and how far off a hit may be. Traceable."""
+    active = np.flatnonzero(detector.active)
+    faces, depth = detector.z[active], detector.thickness[active]
+    margin = 0.05 * detector.pitch
+    if detector.floating:  # the hits of such a stack may be anywhere in the wafer, if all alike
+        return (faces[1:] + faces[:-1]) / 2, faces, depth + margin
+    # The middle of each gap, but clear of the next face even where layers touch.
+    edges = (faces[1:] + faces[:-1] + 0.99 * depth[:-1]) / 2
+    return edges, faces + depth / 2, depth / 2 + margin
+
+
 def _find_layers(tracks: Tracks, detector: Detector) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The nearest active layer of each hit, and which tracks miss theirs or double back."""
     active = np.flatnonzero(detector.active)
@@ -80,11 +92,8 @@ def _find_layers(tracks: Tracks, detector: Detector) -> tuple[np.ndarray, np.nda
     starts = tracks.offsets[:-1][counts > 0]
     if detector.floating and len(starts):
         z = z - np.repeat(np.minimum.reduceat(z, starts) - faces[0], counts[counts > 0])
-    centres, half = faces + detector.thickness[active] / 2, detector.thickness[active] / 2
-    if detector.floating:  # the hits of such a stack may be anywhere in the wafer, if all alike
-        centres, half = faces, 2 * half
-    nearest = np.searchsorted((centres[1:] + centres[:-1]) / 2, z).astype(np.int32)
-    tolerance = half + 0.05 * detector.pitch
+    edges, centres, tolerance = layer_bounds(detector)
+    nearest = np.searchsorted(edges, z).astype(np.int32)
     missed = np.flatnonzero(np.abs(z - centres[nearest]) > tolerance[nearest])
 
     way = np.sign(np.diff(nearest))
