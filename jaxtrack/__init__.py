@@ -14,6 +14,8 @@ _PUBLIC = {
     "fit": "estimate.fit",
     "calibrate": "estimate.calibration",
     "examine": "estimate.examine",
+    "estimate_momentum": "estimate.traceable",
+    "log_likelihood": "estimate.traceable",
     "InputError": "errors",
     "InputWarning": "errors",
     "Tracks": "tracks.container",
@@ -21,7 +23,7 @@ _PUBLIC = {
     "simulate_hits": "tracks.simulate_traceable",
     "read": "io",
 }
-_SUBPACKAGES = ("theory",)
+_SUBPACKAGES = ("theory", "design")
 __all__ = ["__version__", *_PUBLIC, *_SUBPACKAGES]
 
 

@@ -10,7 +10,15 @@ from jaxtrack._version import __version__
 from jaxtrack.cli.cache import keep_compiled_code
 from jaxtrack.errors import InputError, InputWarning
 
-COMMANDS: tuple[str, ...] = ("fit", "example", "plot", "simulate", "resolution", "detectors")
+COMMANDS: tuple[str, ...] = (
+    "fit",
+    "example",
+    "plot",
+    "simulate",
+    "resolution",
+    "design",
+    "detectors",
+)
 
 
 class Commands(click.Group):

@@ -49,7 +49,9 @@ class Check:
             found = found if np.isfinite(measured + error) else "none: too many tracks have no fit"
             lines.append(f"{name:9}  {predicted:9.3f}  {found}")
         for name, (momentum, angle, _) in (("start", self.start), ("best", self.best)):
-            lines.append(f"Measured, {name}: sigma_p / p {momentum:.4g}, angle {1e3 * angle:.4g} mrad")
+            lines.append(
+                f"Measured, {name}: sigma_p / p {momentum:.4g}, angle {1e3 * angle:.4g} mrad"
+            )
         return "\n".join(lines)
 
 
@@ -64,7 +66,9 @@ def check_by_simulation(design: Design, *, tracks: int = 10_000, model: str | No
     layouts = (design.start, design.best)
     bounds = np.array([layout.performance[:2] for layout in layouts])
     # (detectors, resamples, resolutions), with the sample itself as the first resample
-    widths = np.array([_widths(_pulls(spec, one, tracks, model, random), random) for one in layouts])
+    widths = np.array(
+        [_widths(_pulls(spec, one, tracks, model, random), random) for one in layouts]
+    )
     found = bounds[:, None] * widths
 
     def gains(start: np.ndarray, best: np.ndarray) -> dict[str, Any]:

@@ -52,7 +52,9 @@ def descend(loss: Loss, region: Polytope, x: np.ndarray, steps: int) -> Run:
         if slope < TOLERANCE or len(history) > steps:
             outcome = "converged" if slope < TOLERANCE else "out of steps"
             break
-        normals = orth(region.walls[pressed].T, rcond=1e-10) if pressed.any() else np.zeros((len(x), 0))
+        normals = (
+            orth(region.walls[pressed].T, rcond=1e-10) if pressed.any() else np.zeros((len(x), 0))
+        )
         along = _quasi_newton(memory, gradient, normals)
         found = None if along is None else line_search(along + normals @ ((downhill - x) @ normals))
         found = found or line_search(-gradient * min(0.3 / slope, 100 / np.linalg.norm(gradient)))

@@ -1,7 +1,8 @@
 """The search for the best detector with a given number of layers."""
 
 from collections.abc import Iterator
-from functools import partial
+from contextlib import suppress
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -40,7 +41,8 @@ class Problem:
         self.region = Polytope(self.rules, self.space.origin, self.space.basis)
         self.counts_hits = start.is_bulk and bool(spec.free.keys() & {"pitch", "length"})
         self.most_hits = max(start.n_hits, self._most_hits() if self.counts_hits else 0)
-        self._compiled = jax.jit(jax.value_and_grad(self._objective, has_aux=True))
+        both = jax.value_and_grad(self.objective, has_aux=True)
+        self._compiled = jax.jit(both, compiler_options=quick_compilation())
         self._scale = 1.0
         if callable(spec.objective):
             self._scale = abs(self.assess(self.space.origin).objective) or 1.0
@@ -110,7 +112,8 @@ class Problem:
             )
         return int(most) + 1
 
-    def _objective(self, point: Array, angle_share: Array, whole_hits: Array) -> tuple[Array, Any]:
+    def objective(self, point: Array, angle_share: Array, whole_hits: Array) -> tuple[Array, Any]:
+        """With the `Performance` and the `Sample` behind it. Traceable."""
         spec, detector = self.spec, self.space.traced(point)
         hits = detector.length / detector.pitch
         hits = jnp.where(whole_hits, jnp.floor(hits * (1 + 1e-9)), hits)
@@ -122,3 +125,14 @@ class Problem:
         if not isinstance(value, Array | float) or jnp.ndim(value):
             raise InputError("Your objective must return one number: use jnp.mean or jnp.sum.")
         return jnp.asarray(value, float), (means, tracks)
+
+
+@cache
+def quick_compilation() -> dict[str, Any]:
+    """XLA's options for code that runs only some dozens of times, and so is not worth polishing."""
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0}
+    for wanted in (options | {"xla_cpu_use_fusion_emitters": False}, options):
+        with suppress(jax.errors.JaxRuntimeError):  # newer versions drop options
+            jax.jit(jnp.negative, compiler_options=wanted)(1.0)
+            return wanted if jax.default_backend() == "cpu" else {}
+    return {}

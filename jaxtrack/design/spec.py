@@ -10,7 +10,6 @@ import numpy as np
 from jaxtrack.design.limits import checked_constraints, checked_free
 from jaxtrack.errors import InputError, unknown
 from jaxtrack.physics.checks import count, number, numbers
-from jaxtrack.physics.detector import Detector
 from jaxtrack.physics.particles import particle_name
 from jaxtrack.physics.presets import get_detector
 from jaxtrack.physics.scattering import checked_model

@@ -25,7 +25,7 @@ def read_spec(path: str | os.PathLike[str]) -> Spec:
             raise InputError('This is a detector: name it in a specification, as detector = "...".')
         check_keys(table, required=("detector", "momentum", "free"), optional=(*_KEYS, "format"))
         for heading in ("detector", "free", "constraints"):
-            _refuse_misplaced(table[heading] if heading in table else None, heading)
+            _refuse_misplaced(table.get(heading), heading)
         given = {key: value for key, value in table.items() if key != "format"}
         return Spec(**given | {"detector": _detector(table["detector"], path)})
 
