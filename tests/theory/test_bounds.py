@@ -177,3 +177,13 @@ def test_float32_agrees_with_float64():
 def test_bad_input_is_named(options, words):
     with pytest.raises(jt.InputError, match=words):
         theory.resolution("silicon", **{"momentum": 50} | options)
+
+
+def test_a_bulk_has_the_gradient_of_the_closed_form():
+    gas = jt.get_detector("gas")
+    by_filter = jax.grad(lambda d: theory.resolution(d, 9, model="paper", n_hits=99).sigma_p_over_p)
+    closed = jax.grad(lambda d: theory.uniform_bound(d, 9, n_hits=99))
+    ours, expected = jax.jit(by_filter)(gas), jax.jit(closed)(gas)
+    np.testing.assert_allclose(ours.pitch, expected.pitch, 1e-7)
+    np.testing.assert_allclose(ours.density_scale, expected.density_scale, 1e-7)
+    np.testing.assert_allclose(ours.sigma.sum(), expected.sigma.sum(), 1e-7)

@@ -41,7 +41,7 @@ def test_the_printed_hamiltonian_lacks_the_printed_spectrum_unless_d_is_transpos
 
 
 def test_the_printed_series_miss_what_the_corrected_ones_reach():
-    x, u = 0.5, 1.0
+    x, u = 0.2, 1.0
     thin, thin_series = theory.homogeneous_covariance(u), theory.thin_series(u, order=8)
     cases = [
         (
