@@ -65,14 +65,15 @@ def by_differences(curve: Curve, step: float = 0.05) -> Derivatives:
     return derivatives
 
 
-def search(curve: Curve, rough: Curve, grid: Array) -> Found:
+def search(curve: Curve, rough: Curve, grid: Array, tolerance: float = 8e-3) -> Found:
     """Find the highest peak of a cheap likeness of the curve, and polish it on the curve itself.
 
-    `grid` is (points, *batch) and rises. The result is good to about 2e-5 in theta.
+    `grid` is (points, *batch) and rises. By default, theta is good to about 2e-5.
     """
     xp, values = _namespace(grid), rough(grid)
     start = rough_peak(rough, grid, values)
-    peak = _climb(by_autodiff(curve), grid[0], start.theta, grid[-1], xp.isfinite(grid[0]), 8e-3)
+    wanted = xp.isfinite(grid[0])
+    peak = _climb(by_autodiff(curve), grid[0], start.theta, grid[-1], wanted, tolerance)
     return with_interval(curve, peak, grid, values + (peak.height - start.height))
 
 

@@ -13,7 +13,7 @@ from jaxtrack.errors import InputError
 from jaxtrack.estimate.kernels import GRID_POINTS
 from jaxtrack.estimate.posterior import Posterior
 from jaxtrack.estimate.screening import FEWEST_HITS, layer_bounds
-from jaxtrack.estimate.search import by_autodiff, highest_peak
+from jaxtrack.estimate.search import search
 from jaxtrack.physics.checks import count, is_traced
 from jaxtrack.physics.detector import Detector
 from jaxtrack.physics.particles import Particle
@@ -142,12 +142,11 @@ def _log_likelihood(options: _Options, track: _Track, p: Array) -> Array:
 @partial(jax.jit, static_argnums=0)
 def _estimate(options: _Options, track: _Track) -> Array:
     posterior, usable = _posterior(options, track)
-    curve, grid = jax.lax.stop_gradient(posterior).gaussian, posterior.grid(GRID_POINTS)
+    still, grid = jax.lax.stop_gradient(posterior), posterior.grid(GRID_POINTS)
     # The last Newton step leaves its square, so the slope is zero to within rounding.
-    tolerance = float(jnp.finfo(grid.dtype).eps) ** 0.4
-    peak = highest_peak(by_autodiff(curve), grid, curve(grid), tolerance)
+    peak = search(still.gaussian, still.rough(), grid, float(jnp.finfo(grid.dtype).eps) ** 0.4)
     straight, stops = peak.theta > grid[-1] - _EDGE, peak.theta < grid[0] + _EDGE
-    usable &= jnp.isfinite(peak.theta) & (~stops | bool(track.tables))
+    usable &= jnp.isfinite(peak.theta + peak.height) & (~stops | bool(track.tables))
     measured = usable & ~straight
     path, slowing = posterior
     matter = {"total": slowing.total, "paths": slowing.paths, "remaining": slowing.remaining}
@@ -156,7 +155,7 @@ def _estimate(options: _Options, track: _Track) -> Array:
 
     def slope(theta: Array) -> Array:
         value = jax.jacfwd(lambda x: posterior.gaussian(x[None])[0])(theta)
-        return jnp.where(stops | (peak.curvature >= 0), theta - peak.theta, value)
+        return jnp.where(stops, theta - peak.theta, value)
 
     # The root is known. This gives it the derivatives of the implicit function theorem.
     theta = jax.lax.custom_root(
