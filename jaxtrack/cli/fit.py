@@ -1,8 +1,8 @@
 """`jaxtrack fit`: momenta for files of hits."""
 
-import os
 import time
 import warnings
+from collections.abc import Callable
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
@@ -13,8 +13,10 @@ from jaxtrack.cli.reading import reading_options
 from jaxtrack.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
+    from jaxtrack.estimate.settings import Settings
     from jaxtrack.jobs.run import Run
     from jaxtrack.jobs.work import Workers
+    from jaxtrack.plot.report import Report
 
 
 @click.command("fit")
@@ -24,7 +26,7 @@ if TYPE_CHECKING:
 @click.option(
     "-o", "--output", metavar="FILE", help="A .csv, .parquet, .h5 or .root file. By default, print."
 )
-@click.option("--report", metavar="FILE", help="Also write a report on the sample.")
+@click.option("--report", metavar="FILE", help="Also write a web page on the sample.")
 @click.option("--truth", metavar="FILE", help="A table of true momenta, for the report.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster.")
 @click.option("--workers", type=click.IntRange(1), metavar="N", help="Start a local cluster.")
@@ -73,7 +75,7 @@ def command(
             if measure:
                 show("Measuring hit errors")
                 settings = settings_for(run.sample, **options)
-            page = _report(settings, hits, truth) if report else None
+            page = _report(settings, hits, truth) if report is not None else None
             run.open(folder, settings, resume=resume)
             _fit(run, page, show)
         summary = run.summary
@@ -82,7 +84,7 @@ def command(
         else:
             for rows in run.rows():
                 click.echo(text_table(rows, len(rows["p"])))
-        if page is not None:
+        if page is not None and report is not None:
             page.save(report, summary, inputs=protected)
         run.discard()
 
@@ -108,7 +110,7 @@ def _check_outputs(output: str | None, report: str | None, inputs: list[str]) ->
         check_output(output, inputs)
     if report is not None:
         place = check_destination(report, inputs)
-        if output is not None and os.fspath(place) == os.fspath(check_destination(output)):
+        if output is not None and place == check_destination(output):
             raise InputError("The report would replace the output: give them different names.")
 
 
@@ -126,13 +128,13 @@ def _workers(stack: ExitStack, scheduler: str | None, workers: int | None) -> "W
     return cluster
 
 
-def _report(settings: Any, hits: tuple[str, ...], truth: str | None) -> Any:
+def _report(settings: "Settings", hits: tuple[str, ...], truth: str | None) -> "Report":
     from jaxtrack.plot.report import Report
 
     return Report(settings, list(hits), truth=truth)
 
 
-def _fit(run: "Run", page: Any, show: Any) -> None:
+def _fit(run: "Run", page: "Report | None", show: Callable[..., None]) -> None:
     total = sum(part.hits for part in run.parts)
     done = sum(run.parts[number].hits for number in run.finished)
     show("Fitting", done, total)

@@ -49,7 +49,7 @@ def test_the_summary_advises_on_the_statuses_that_occur(fit, tracks):
 
 
 def test_a_wrong_hit_error_draws_a_warning(fit, split):
-    assert "Warning: The chi-square" in fit(*split(1), "--sigma", "0.003").stderr
+    assert "Warning: The chi-square" in fit(*split(1), "--sigma", "0.05").stderr
 
 
 def test_files_with_different_columns_lose_nothing(fit, tracks, expected):
@@ -125,3 +125,29 @@ def test_columns_and_units_reach_the_reader(fit, tracks, expected):
     write_table("hits.csv", {"n": np.repeat(np.arange(600), 56), "u": u, "v": v, "w": w})
     fit("hits.csv", "--columns", "x=u,y=v,z=w,track_id=n", "--units", "mm", "-o", "fits.csv")
     np.testing.assert_allclose(read_table("fits.csv")["p"], expected.p, rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_measured_hit_errors_are_printed_and_used(fit, split, tracks):
+    said = fit("absent.csv", *split(1), "--sigma", "fit", "-o", "fits.csv").stderr
+    direct = jt.fit(tracks, "silicon", model="paper", sigma="fit")
+    assert f"Measured hit errors: {direct.detector.sigma[0, 0]:.4g}" in said
+    np.testing.assert_allclose(read_table("fits.csv")["p"], direct.p, rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_report_covers_files_with_different_columns(fit, tracks, folder):
+    write_tracks("bare.parquet", replace(tracks.take(slice(200)), p_true=None))
+    write_tracks("known.parquet", tracks.take(slice(200, 600)))
+    result = fit("bare.parquet", "known.parquet", "--report", "page.html")
+    assert result.exit_code == 0
+    assert len(result.stdout.splitlines()) == 601
+    assert "600" in (folder / "page.html").read_text(encoding="utf-8").partition("<svg")[0]
+
+
+@pytest.mark.slow
+def test_the_truth_reaches_the_report(fit, split, folder):
+    write_table("known.csv", {"track_id": np.arange(600), "p": np.full(600, 50.0)})
+    result = fit(*split(1), "--report", "page.html", "--truth", "known.csv", "-o", "fits.csv")
+    assert "Wrote fits.csv and page.html." in result.stderr
+    assert "known.csv" in (folder / "page.html").read_text(encoding="utf-8")
