@@ -2,6 +2,7 @@
 
 import logging
 import os
+import signal
 import threading
 import warnings
 from collections.abc import Callable, Generator, Iterator, Mapping
@@ -29,7 +30,8 @@ def connect(scheduler: str | None, workers: int | None) -> Iterator["Cluster"]:
     distributed = import_extra("distributed", "cluster", "A cluster")
     with ExitStack() as stack:
         if scheduler is None:
-            address = stack.enter_context(_local_cluster(distributed, workers))
+            with _deaf_to_ctrl_c():
+                address = stack.enter_context(_local_cluster(distributed, workers))
         elif not (address := scheduler.strip()):  # dask would start a cluster of its own
             raise InputError("The scheduler's address is empty: write it like tcp://host:8786.")
         try:
@@ -40,6 +42,19 @@ def connect(scheduler: str | None, workers: int | None) -> Iterator["Cluster"]:
                 " address is written like tcp://host:8786."
             ) from error
         yield Cluster(client)
+
+
+@contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """Processes started here inherit this, so that we close them, instead of each crashing."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def _local_cluster(distributed: Any, workers: int | None) -> Any:
@@ -99,7 +114,8 @@ class Cluster:
     def _completed(self, tasks: dict[int, Callable[[], Any]]) -> Generator[Any, None, None]:
         from distributed import as_completed
 
-        waiting, running = iter(tasks.items()), {}
+        waiting = iter(tasks.items())
+        running: dict[Any, int] = {}
         finishing = as_completed(loop=self._client.loop)
         while True:
             room = _QUEUED * max(self.threads(), 1) - len(running)
