@@ -60,6 +60,7 @@ def command(
 
 def _find(parts: "list[Part]", wanted: str | None) -> "Tracks":
     """Part by part, so that the file need not fit in memory."""
+    from jaxtrack.io import with_file_key
     from jaxtrack.plot.track_ids import matching, track_name
 
     found: list[Tracks] = []
@@ -68,6 +69,8 @@ def _find(parts: "list[Part]", wanted: str | None) -> "Tracks":
         tracks = part.read()
         if wanted is None and len(tracks):
             return tracks.take(0)
+        if (wanted or "").startswith(f"file={part.path}"):  # as a report on several files names it
+            tracks = with_file_key(tracks, part.path)
         first += [track_name(tracks.keys, row) for row in range(min(len(tracks), 3 - len(first)))]
         if wanted is not None:
             found += [tracks.take(row) for row in matching(tracks.keys, wanted)[:2]]

@@ -24,7 +24,7 @@ from jaxtrack.tracks.convert import as_tracks
 
 
 class Report:
-    """`add` each chunk of a result, then `save`. Memory does not grow with the number of tracks.
+    """`add` each chunk of a result, then `save`. Only `truth` is held in memory in full.
 
     Args:
         inputs: the names of the files of hits.

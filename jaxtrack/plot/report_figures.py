@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator
 from scipy import stats
 
 from jaxtrack.estimate.settings import Settings
@@ -45,7 +46,7 @@ def hit_errors(rows: Columns, pulls: np.ndarray) -> Figure:
     _histogram(panels[0], ratio, edges, "fitted")
     some = np.quantile(ndf, (np.arange(50) + 0.5) / 50, method="nearest")[:, None]
     expected = len(ndf) * np.diff(stats.chi2.cdf(edges * some, some).mean(0))
-    panels[0].stairs(expected, edges, color=INK, linewidth=1.2, label="expected")
+    panels[0].stairs(expected, edges, color=INK, linewidth=1.2, label="if p were known")
     title = f"Chi-square: median {np.median(ratio):.2f}"
     label(panels[0], "chi-square per degree of freedom", "tracks", title=title)
     if len(pulls):
@@ -97,6 +98,8 @@ def accuracy(rows: Columns, settings: Settings) -> Figure:
     coverage.set_ylim(-3, 103)
     for axes, name in ((bias, "bias"), (width, "resolution"), (coverage, "coverage")):
         label(axes, "true p [MeV/c]", f"{name} [%]", log="x")
+    if 6 < p[-1] / p[0] < 80:  # the usual ticks would collide in panels this narrow
+        bias.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
     return figure
 
 

@@ -15,6 +15,8 @@ _KEPT = (
     *("chi2", "ndf", "n_hits", "length", "direction_z"),
 )
 _LISTED = ("p", "n_hits", "chi2", "ndf", "n_stray", "kink_at")
+# Not a small number: a simulation with the same seed would draw its momenta from these very lots.
+_SEED = list(b"jaxtrack report")
 _SUSPECTS, _EXAMPLES = 10, 3
 _PULL_TRACKS, _PULL_HITS, _ENOUGH_TRACKS = 40, 10_000, 5
 
@@ -45,7 +47,7 @@ class Sample:
         self.suspects: list[Suspect] = []
         self.examples: dict[str, list[str]] = {}
         self.for_pulls: Tracks | None = None
-        self._lots, self._random = np.empty(0), np.random.default_rng(0)
+        self._lots, self._random = np.empty(0), np.random.default_rng(_SEED)
 
     def add(self, columns: Columns, tracks: Tracks | None) -> None:
         size = len(columns["p"])

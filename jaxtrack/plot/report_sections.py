@@ -95,10 +95,11 @@ def hit_errors(sample: Sample, pulls: list[np.ndarray]) -> Html:
     figure = figures.hit_errors(sample.rows, np.concatenate([np.empty(0), *pulls], axis=None))
     return section(
         "Is the hit error right?",
-        image(figure, "Histograms of chi-square and of hit pulls, beside the expected ones"),
-        "The figure in each title is 1 if it is. Above 1, the stated error is too small, and the"
+        image(figure, "Histograms of chi-square and of hit pulls, beside their curves"),
+        "If it is, the number in each title is 1. Above 1, the stated error is too small, and the"
         " momenta come out low. Below 1, it is too large, or neighbouring hits share their errors."
-        " --sigma fit measures it from the tracks.",
+        " --sigma fit measures it from the tracks. The chi-square is narrower than its curve where"
+        " scattering outweighs the hit error, since fitting p then brings it closer to 1.",
         f"The pulls are those of {_count(len(pulls), 'track')}, without stray hits."
         if pulls
         else "There are no pulls, since the hits were not at hand: they were fitted elsewhere or"

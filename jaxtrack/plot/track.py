@@ -102,7 +102,7 @@ def plot_posterior(track: Examination, *, ax: Axes | None = None) -> Axes:
 def _draw_path(ax: Axes, track: Examination, part: slice, *, top: float) -> None:
     """It fills the panel up to the fraction `top` of its height."""
     view = from_chord(track, part)
-    size = 3.5 if len(view.along) < 150 else 2
+    size = 3.5 if len(view.along) < 150 else 1.8
     for index, name in enumerate(view.names):
         colour, marker, line = _VIEWS[index]
         hits, path, band = (_MM * x[:, index] for x in (view.hits, view.path, view.band))

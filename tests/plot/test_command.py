@@ -25,10 +25,11 @@ def run(muons, tmp_path, monkeypatch):
     return lambda *more: CliRunner().invoke(main, [*words.split(), *more])
 
 
-def test_the_named_track_is_drawn(run, fit, tmp_path):
-    result = run("--track", "track_id=1,event=6")
+@pytest.mark.parametrize("name", ["6,1", "file=hits.csv,track_id=1,event=6"])
+def test_the_named_track_is_drawn(run, fit, tmp_path, name):
+    result = run("--track", name)
     assert result.exit_code == 0, result.output
-    assert result.stdout.splitlines()[1].split()[:3] == ["6", "1", f"{fit.p[2]:.4g}"]
+    assert f" 6 1 {fit.p[2]:.4g} " in f" {' '.join(result.stdout.split())}"
     assert (tmp_path / "track.png").read_bytes().startswith(b"\x89PNG")
 
 

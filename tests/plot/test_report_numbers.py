@@ -69,6 +69,13 @@ def test_a_million_tracks_leave_a_fair_sample_and_the_worst_of_all():
     assert [each.name for each in sample.suspects[:3]] == ["800017", "400017", "17"]
 
 
+def test_the_sample_is_not_tied_to_a_simulation_s_seed():
+    sample, ones = Sample(), np.ones(2 * MOST_ROWS)
+    p = np.random.default_rng(0).uniform(100, 200, len(ones))
+    sample.add({"track_id": ones, "p": p, "status": np.full(len(p), "ok"), "n_hits": ones}, None)
+    assert sample.rows["p"].mean() == pytest.approx(150, abs=0.5)
+
+
 @pytest.fixture
 def truth(tmp_path):
     def make(text):
