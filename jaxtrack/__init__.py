@@ -23,7 +23,7 @@ _PUBLIC = {
     "simulate_hits": "tracks.simulate_traceable",
     "read": "io",
 }
-_SUBPACKAGES = ("theory", "design")
+_SUBPACKAGES = ("theory", "design", "plot")
 __all__ = ["__version__", *_PUBLIC, *_SUBPACKAGES]
 
 

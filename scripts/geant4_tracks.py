@@ -48,6 +48,11 @@ MEDIA = {
 }
 
 
+# Below 100 MeV, the standard physics scatters electrons by Urban's model, a fit that is applied to
+# each step. "single" follows every scatter instead, with no model of multiple scattering.
+SCATTERING = {"standard": (), "single": ("EnergyLimit 0.1 MeV", "ThetaLimit 0 rad")}
+
+
 def import_geant4(data_dir: Path) -> Any:
     """Geant4 looks for its data sets on import: show it empty ones."""
     for name in DATA_SETS.split():
@@ -170,6 +175,8 @@ def run(g4: Any, args: argparse.Namespace) -> tuple[pd.DataFrame, Any]:
     manager.SetUserInitialization(make_physics(g4, particle))
     for command in ("fluo false", "UseGeneralProcess false", "verbose 0"):
         g4.G4UImanager.GetUIpointer().ApplyCommand(f"/process/em/{command}")
+    for command in SCATTERING[args.scattering]:
+        g4.G4UImanager.GetUIpointer().ApplyCommand(f"/process/msc/{command}")
     manager.SetUserInitialization(make_actions(g4, args, medium, limits, rows))
     manager.Initialize()
     for name in ("gamma", "e-", "e+"):
@@ -192,6 +199,7 @@ def main() -> None:
     parser.add_argument("p_max", type=float, help="MeV/c")
     parser.add_argument("length", type=float, help="cm")
     parser.add_argument("seed", type=int)
+    parser.add_argument("scattering", nargs="?", choices=SCATTERING, default="standard")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as data_dir:
         table, _manager = run(import_geant4(Path(data_dir)), args)

@@ -11,7 +11,7 @@ import subprocess
 import sys
 import tempfile
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +37,7 @@ class Beam:
     p_min: float
     p_max: float
     length: float
+    scattering: str = "standard"
 
 
 @dataclass(frozen=True)
@@ -96,6 +97,8 @@ SAMPLES = {
     "lar_4m_reco": Sample(LEAVING, 0.1, length=399, reco=True),
     "lar_protons": Sample(Beam("lar", "proton", 3000, 700, 1500, 1000), 0.1, stops=True),
     "lar_10m": Sample(Beam("lar", "muon", 1000, 6000, 6000, 1000), 0.1),
+    # Geant4 with no model of multiple scattering
+    "gas_single": Sample(replace(GAS, tracks=4000, scattering="single"), 0.1),
     # Other hit errors
     "silicon_fine": Sample(SILICON, 0.002),
     "gas_fine": Sample(GAS, 0.03),
@@ -129,11 +132,14 @@ def trajectories(beam: Beam, folder: Path, *, seed: int, scale: float) -> pd.Dat
     """Run Geant4, unless `folder` holds this very run."""
     tracks = max(1, round(beam.tracks * scale))
     words = [beam.medium, beam.particle, *map(str, (tracks, beam.p_min, beam.p_max, beam.length))]
-    path = folder.resolve() / f"{'_'.join(words)}_seed{seed}.parquet"
+    special = [] if beam.scattering == "standard" else [beam.scattering]
+    path = folder.resolve() / f"{'_'.join(words + special)}_seed{seed}.parquet"
     if not path.exists():
         folder.mkdir(parents=True, exist_ok=True)
         command = ["-m", "scripts.geant4_tracks", str(path), *words, str(seed_of(seed, *words))]
-        run = subprocess.run([sys.executable, *command], cwd=CHECKOUT, capture_output=True)
+        run = subprocess.run(
+            [sys.executable, *command, *special], cwd=CHECKOUT, capture_output=True
+        )
         if run.returncode:
             cause = run.stderr.decode(errors="replace")[-1000:]
             sys.exit(f"{cause}\nGeant4 failed. It is installed by scripts/requirements.txt.")

@@ -1,3 +1,6 @@
+import os
+import tempfile
+
 import jax
 import pytest
 
@@ -7,3 +10,14 @@ def x64():
     """Float64 for tests of traceable functions. Host functions must work without it."""
     with jax.enable_x64(True):
         yield
+
+
+def pytest_configure(config):
+    """Compiling takes most of the time, so workers and subprocesses share what they compile."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+        config.add_cleanup(folder.cleanup)
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder.name)
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    # One worker may meet an entry that another is still writing. It then compiles for itself.
+    config.addinivalue_line("filterwarnings", "ignore:Error .* persistent compilation cache")

@@ -16,6 +16,7 @@ COMMANDS: tuple[str, ...] = (
     "plot",
     "simulate",
     "resolution",
+    "calibrate",
     "design",
     "detectors",
 )

@@ -20,7 +20,8 @@ def assemble(
     n_stray = np.diff(offsets_of(measured.stray)[used.offsets]) if measured.stray.any() else 0
     n_hits = used.n_hits - n_stray
     momenta = {name: table.best(name) for name in INTERVAL}
-    status, extra = measured.status.copy(), {}
+    status = measured.status.copy()
+    extra: Columns = {}
     if stops is not None:
         by_range = {name: np.where(stops, table.best(f"range_{name}"), np.nan) for name in INTERVAL}
         extra |= {name.replace("p", "p_scattering", 1): momenta[name] for name in INTERVAL}

@@ -52,7 +52,8 @@ def blocks(
     tracks: np.ndarray, counts: np.ndarray, lengths: np.ndarray, platform: str
 ) -> Iterator[Block]:
     """Divide these tracks, with `counts` hits each, into blocks of the given lengths."""
-    padded = _rung(counts, lengths)
+    order = np.argsort(counts, kind="stable")
+    tracks, padded = tracks[order], _rung(counts[order], lengths)
     for length in map(int, lengths[::-1]):
         members = tracks[padded == length]
         lanes = _power_of_two(_BLOCK_HITS["cpu" if platform == "cpu" else "other"] / length)

@@ -25,6 +25,7 @@ from jaxtrack.tracks.convert import as_tracks
 
 # More hits than these would not change any momentum by a tenth of its error.
 _SAMPLE_HITS, _LONGEST, _SHORTEST = 150_000, 1024, 8
+_FEW_TRACKS = 20
 _ROUNDS = 4  # of finding strays and then errors
 # Weak priors keep what a sample cannot measure near its start: a factor e^2 on the errors
 # together, e between one axis and the others, and 1 on atanh of the correlation.
@@ -86,7 +87,8 @@ def measure_errors(given: Tracks, settings: Settings) -> tuple[Calibration, Dete
     for _ in range(_ROUNDS):
         current = replace(settings, detector=_with_errors(start, values, given.axes))
         problem = _Problem(tracks, current, values)
-        best = _minimise(problem.cost, problem.start, problem.scale)
+        ends = [_minimise(problem.cost, guess, problem.scale) for guess in problem.starts()]
+        best = min(ends, key=lambda end: problem.cost(end)[0])
         settled = np.abs(best[:4] - values).max() < 0.1
         values = best[:4]
         if settled:
@@ -99,7 +101,9 @@ def measure_errors(given: Tracks, settings: Settings) -> tuple[Calibration, Dete
     if size > _NEGLIGIBLE:
         rival = _with_errors(start, values + covariance @ effect / size, given.axes)
     detector = _with_errors(start, values, given.axes)
-    sigma = detector.sigma if detector.is_bulk else detector.sigma[np.array(detector.active)].mean(0)
+    sigma = (
+        detector.sigma if detector.is_bulk else detector.sigma[np.array(detector.active)].mean(0)
+    )
     error, rho = np.sqrt(np.diag(covariance)), float(detector.correlation)
     sigma_error = sigma * error[_AXES[given.axes]]
     used = len(best) - 4, problem.hits
@@ -122,7 +126,9 @@ class _Problem:
                 " stated error to see why."
             )
         choice = measured.columns["log_likelihood"][:, usable].argmax(0)
-        theta, limits = (measured.columns[name][choice, ..., usable] for name in ("theta", "limits"))
+        theta, limits = (
+            measured.columns[name][choice, ..., usable] for name in ("theta", "limits")
+        )
         screened = screen(tracks.keep_hits(~measured.stray).take(usable), settings.detector)
         counts = screened.tracks.n_hits
         lengths = padded_lengths(tracks.n_hits, shape_cost=np.inf)
@@ -142,6 +148,13 @@ class _Problem:
         self.start = np.concatenate([values, theta])
         self.scale = np.concatenate([np.full(4, 2 / np.sqrt(self.hits)), np.full(len(theta), 0.2)])
 
+    def starts(self) -> list[np.ndarray]:
+        """A slow track with good hits can mimic a fast one with wandering hits: try both."""
+        if len(self.start) > _FEW_TRACKS + 4:
+            return [self.start]
+        faster = np.maximum(self.start[4:] + 1, self.limits[0] + 4)
+        return [self.start, np.concatenate([self.start[:3] + 0.7, [np.arctanh(0.9)], faster])]
+
     def cost(self, unknowns: np.ndarray) -> tuple[float, np.ndarray]:
         values, theta = unknowns[:4], np.clip(unknowns[4:], *self.limits)
 
@@ -151,7 +164,9 @@ class _Problem:
             hypothesis = self.team.constants[device][1][number]
             errors = np.exp(values[:3] - self.origin[:3]), np.tanh(values[3])
             trial = errors, theta[block.tracks]
-            return jax.device_get(cost_and_gradient(self.team.recipe, views, hypothesis, trial, real))
+            return jax.device_get(
+                cost_and_gradient(self.team.recipe, views, hypothesis, trial, real)
+            )
 
         total, gradient = values @ _PRIOR @ values / 2, np.zeros_like(unknowns)
         gradient[:4] = _PRIOR @ values

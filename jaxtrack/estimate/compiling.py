@@ -1,7 +1,10 @@
 """Compiling the kernels of a fit once each, and well for CPUs."""
 
 import threading
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial, wraps
 from typing import Any
 
@@ -13,7 +16,7 @@ _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fu
 
 
 class Kernel:
-    """`jax.jit` for a function whose first argument is static and has a `platform`.
+    """`jax.jit` for a function whose first argument is a static `Recipe`.
 
     Threads that need the same shape wait for one compilation, instead of each starting its own.
     """
@@ -21,14 +24,49 @@ class Kernel:
     def __init__(self, function: Callable[..., Any]) -> None:
         self.jitted = jax.jit(function, static_argnums=0)
         self._on_cpu = jax.jit(function, static_argnums=0, compiler_options=_CPU_OPTIONS)
-        self._first_calls: dict[Any, threading.Lock] = {}
+        self._locks: dict[Any, threading.Lock] = {}
+        self._compiled: dict[Any, Callable[..., Any]] = {}
 
     def __call__(self, recipe: Any, *arguments: Any) -> Any:
-        run = self._on_cpu if recipe.platform == "cpu" else self.jitted
-        shape = recipe, jax.tree.leaves(arguments[0])[0].shape
-        lock = self._first_calls.setdefault(shape, threading.Lock())
-        with lock:  # held only while the call is compiled and queued, not while it runs
-            return run(recipe, *arguments)
+        key = _key(recipe, arguments)
+        with self._locks.setdefault(key, threading.Lock()):
+            if key not in self._compiled:
+                return self._first_call(key, recipe, arguments)
+        return self._compiled[key](*arguments)
+
+    def is_new(self, recipe: Any, first_argument: Any) -> bool:
+        return _key(recipe, (first_argument,)) not in self._locks
+
+    def _first_call(self, key: Any, recipe: Any, arguments: tuple[Any, ...]) -> Any:
+        run = partial(self._on_cpu if recipe.platform == "cpu" else self.jitted, recipe)
+        try:
+            result = run(*arguments)
+        except jax.errors.JaxRuntimeError as error:
+            if recipe.platform != "cpu":
+                raise
+            # The tuning relies on parts of XLA that may change. The result is the same without.
+            cause = str(error).partition("\n")[0]
+            warnings.warn(f"This JAX refuses jaxtrack's CPU tuning: {cause}", stacklevel=1)
+            run = partial(self.jitted, replace(recipe, platform="untuned"))
+            result = run(*arguments)
+        self._compiled[key] = run
+        return result
+
+
+def _key(recipe: Any, arguments: tuple[Any, ...]) -> Any:
+    return recipe, tuple(leaf.shape for leaf in jax.tree.leaves(arguments[0]))
+
+
+def compile_aside(call: Callable[[], Any]) -> None:
+    """Make a kernel's first call in another thread, so that it compiles while an earlier one does."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def run() -> None:
+        # Whatever goes wrong here goes wrong again in the call that needs the result.
+        with jax.enable_x64(True), jax.default_device(device), suppress(Exception):
+            call()
+
+    threading.Thread(target=run).start()
 
 
 def as_one_loop_nest(function: Callable[..., Any]) -> Callable[..., Any]:

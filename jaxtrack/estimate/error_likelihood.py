@@ -51,7 +51,8 @@ def cost_and_gradient(
         (factors, correlation), theta = trial
         variance = sum(part * factors[axis] ** 2 for axis, part in enumerate(views.variances))
         path = views.path._replace(
-            variance=variance + SMALLEST_ERROR**2, correlation=correlation * views.path.valid
+            variance=jnp.asarray(variance + SMALLEST_ERROR**2),
+            correlation=correlation * views.path.valid,
         )
         posterior = Posterior.of(path, *hypothesis)
         each = posterior.gaussian(theta[None])[0] + posterior.offset()

@@ -1,7 +1,8 @@
 """`jaxtrack.examine`: all that a fit knows of one track."""
 
 import os
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +22,7 @@ from jaxtrack.estimate.screening import prepared, screen
 from jaxtrack.estimate.settings import Settings
 from jaxtrack.estimate.stages import Runner
 from jaxtrack.kalman.smoother import smooth
-from jaxtrack.kalman.step import Kick, State
+from jaxtrack.kalman.step import State
 from jaxtrack.physics.detector import Detector
 from jaxtrack.tracks.container import Tracks
 from jaxtrack.tracks.convert import as_tracks
@@ -110,12 +111,17 @@ def examine_with(given: Tracks, settings: Settings) -> Examination:
         if values.ndim > 1 and name != "total"
     }
     low, high = own["theta"] + _CURVE_REACH * (own["theta_interval"] - own["theta"])
+    if (
+        own["theta_interval"][0] < own["limits"][0] + 2
+    ):  # it is level there, however narrow the peak
+        low = own["limits"][0]
     theta = np.linspace(max(low, own["limits"][0]), min(high, own["limits"][1]), _CURVE_POINTS)
     kept = used.keep_hits(~measured.stray)
     block = Block(np.zeros(1, int), 1, int(padded_lengths(kept.n_hits, shape_cost=0)[0]))
     hits = screen(kept, settings.detector).hits(block)
     with jax.enable_x64(True):
-        hypothesis, smoothing = settings.hypotheses()[choice], own.get("pilot", own["theta"])
+        hypothesis = replace(settings, precision="float64").hypotheses()[choice]
+        smoothing = own.get("pilot", own["theta"])
         arguments = hits, settings.detector, hypothesis, np.array([smoothing]), theta[:, None]
         found = jax.tree.map(
             lambda x: np.asarray(x)[..., 0], _details(runner.team.recipe, *arguments)
@@ -130,7 +136,7 @@ def examine_with(given: Tracks, settings: Settings) -> Examination:
     tangent = np.concatenate(found.frames.tangent, axis=1)[step][:, order]
     axes = np.stack(found.frames.axes, axis=2)[step][..., order]
 
-    def in_space(state: State) -> States:
+    def in_space(state: Iterable[Any]) -> States:
         offset, slope, aa, ab, bb = np.broadcast_arrays(*(x[:n] for x in state))
         direction = tangent + np.einsum("nv,nvi->ni", slope - found.frames.slope[step], axes)
         return States(
@@ -139,7 +145,7 @@ def examine_with(given: Tracks, settings: Settings) -> Examination:
             np.stack([aa, ab, ab, bb], axis=-1).reshape(n, -1, 2, 2),
         )
 
-    filtered = State(*(np.concatenate([np.nan * x[:1], x]) for x in found.filtered))
+    filtered = [np.concatenate([np.nan * x[:1], x]) for x in found.filtered]
     room = np.maximum(found.variance - found.smoothed.aa, 1e-12 * found.variance)
     return Examination(
         fit=fit,
@@ -177,11 +183,9 @@ def _details(
     theta: Array,
 ) -> _Details:
     path, frames, _ = recipe.trace(hits, detector)
-    posterior = Posterior.of(
-        path, *jax.tree.map(lambda x: x * np.float64(1), hypothesis[:1]), hypothesis.backward
-    )
+    posterior = Posterior.of(path, *hypothesis)
     strength = posterior.slowing.strength(posterior.momenta(best[None])[0][:, :, 0])
-    filtered, smoothed, _ = smooth(path.series(), Kick(strength * path.radiation_lengths))
+    filtered, smoothed, _ = smooth(path.series(), strength * path.radiation_lengths)
     curve = posterior.gaussian(theta, recipe.prior)
     return _Details(
         path.length, path.variance, frames, filtered, smoothed, posterior.momenta(theta)[1], curve

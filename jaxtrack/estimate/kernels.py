@@ -15,7 +15,6 @@ from jaxtrack.estimate.strays import stray_hits
 from jaxtrack.estimate.widening import by_range, widened
 from jaxtrack.kalman.filter import row, run_filter
 from jaxtrack.kalman.smoother import run_backward, smooth_first
-from jaxtrack.kalman.step import Kick
 from jaxtrack.numerics import running_sum
 from jaxtrack.physics.detector import Detector
 from jaxtrack.physics.materials import Material
@@ -77,7 +76,7 @@ class Traced(NamedTuple):
 def trace_hits(recipe: Recipe, hits: Hits, detector: Detector) -> Traced:
     """Always in float64, which keeps a long track far from the origin exact."""
     path, frames, folds = recipe.trace(hits, detector)
-    ends = jax.tree.map(lambda x: jnp.stack([x[0], _at_last(x, hits.count - 2)]), frames)
+    ends = jax.tree.map(lambda x: jnp.stack([x[0], _at_last(x, hits.n_hits - 2)]), frames)
     return Traced(path, ends, folds, path.total_length()[0])
 
 
@@ -104,13 +103,13 @@ def merge_hits(recipe: Recipe, path: Path, strength: Array) -> tuple[Array, Arra
 
 
 class Cells(NamedTuple):
-    rows: Array  # (cells, tracks, terms)
-    count: Array
-    total: Array
+    rows: Any  # (cells, tracks, terms)
+    n_cells: Any
+    total: Any
     correlation: Array
 
     def path(self, recipe: Recipe) -> Path:
-        valid = (jnp.arange(1, len(self.rows))[:, None, None] < self.count).astype(float)
+        valid = (jnp.arange(1, len(self.rows))[:, None, None] < self.n_cells).astype(float)
         correlation = self.correlation if recipe.correlated else None
         rows = self.rows.transpose(0, 2, 1)
         return recipe.rounded(
@@ -164,10 +163,10 @@ def _describe(recipe: Recipe, posterior: Posterior, theta: Array) -> Columns:
     path = posterior.path
     series = path.series()
     strength = posterior.slowing.strength(posterior.momenta(theta[None])[0][:, :, 0])
-    kicks = Kick(strength * path.radiation_lengths)
+    kicks = strength * path.radiation_lengths
     _, (slope, bb, new) = run_filter(series, kicks, lambda x, new: (x.slope, x.bb, new))
     backward = run_backward(series, new)
-    first = smooth_first(series, kicks.variance[0], row(backward.on_state, 0))
+    first = smooth_first(series, kicks[0], row(backward.on_state, 0))
     last = path.valid.sum(0)[0].astype(int) - 2
     columns = {
         "chi2": (new.value**2 * new.precision * path.valid[1:]).sum((0, 1)),
@@ -179,14 +178,14 @@ def _describe(recipe: Recipe, posterior: Posterior, theta: Array) -> Columns:
     if recipe.correlated:
         series = path._replace(correlation=None).series()
         backward = run_backward(series, run_filter(series, kicks, lambda _, new: new)[1])
-    return columns | {"strength": strength, "stray": stray_hits(path, backward, kicks.variance)}
+    return columns | {"strength": strength, "stray": stray_hits(path, backward, kicks)}
 
 
 def _kink(recipe: Recipe, posterior: Posterior, theta: Array) -> Columns:
     """The place and the angle of the most significant kick, if it is a hard one."""
     path = posterior.path
     law = posterior.scattering_law(recipe.materials, posterior.momenta(theta[None])[0])
-    series, usual = path.series(), Kick(law.variances[:, :, 0, 0])
+    series, usual = path.series(), law.variances[:, :, 0, 0]
     innovations = run_filter(series, usual, lambda _, new: new)[1]
     pull = run_backward(series, innovations).on_kick.drifted_back(path.lever)
     angle = pull.b / (pull.bb + 1e-30)

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxtrack.estimate import kernels
 from jaxtrack.estimate.batching import Block, blocks, padded_lengths, run_blocks
+from jaxtrack.estimate.compiling import compile_aside
 from jaxtrack.estimate.search import Curve, Found, by_differences, highest_peak, with_interval
 from jaxtrack.estimate.team import Columns, Team
 from jaxtrack.tracks.container import offsets_of
@@ -63,6 +64,9 @@ class Merged:
         wanted, values = theta[trial, track], np.full(theta.shape, np.nan)
 
         def weigh(lanes: np.ndarray, *common: Any) -> Columns:
+            if kernels.finish_cells.is_new(*common[:2]):
+                blank = Found(*[wanted[lanes]] * len(Found._fields))
+                compile_aside(partial(kernels.finish_cells, *common, blank, np.array(blank[:2])))
             return {"value": kernels.weigh_cells(*common, wanted[lanes])}
 
         if len(track):

@@ -39,7 +39,7 @@ class Screened(NamedTuple):
         else:
             sigma = self.sigma[None]
         count = offsets[block.tracks + 1] - offsets[block.tracks]
-        return Hits(self.tracks.points.take(rows, axis=0), count, sigma, layer)  # type: ignore[arg-type]
+        return Hits(self.tracks.points.take(rows, axis=0), count, sigma, layer)
 
 
 def prepared(tracks: Tracks, settings: Settings) -> Tracks:

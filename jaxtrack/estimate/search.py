@@ -22,7 +22,7 @@ Derivatives = Callable[[Array], tuple[Array, Array, Array]]
 _SKEW = 1.5
 _MAX_STEPS = 40
 _DROP = 0.5
-_ROUNDING = 0.01
+_ROUNDING = 5e-4
 
 
 class Peak(NamedTuple):
@@ -170,7 +170,7 @@ def _interval(curve: Curve, peak: Peak, grid: Array, values: Array) -> Array:
         linear = xp.where(xp.abs(linear - z) < 0.3 * z, linear, z)
         scale = 2 / (linear + xp.sqrt(linear**2 + 4 * (z - linear)))
         scaled = peak.theta + (theta - peak.theta) * scale
-        close = xp.abs(z - 1) < xp.where(linear == z, 0.01, 0.08)
+        close = xp.abs(z - 1) < xp.where((linear == z) | (width > 0.35), 0.01, 0.08)
         trusted = _between(scaled, inner[0], outer[0]) & (close | (xp.abs(z - 1) < miss / 3))
         moved = xp.where(going, xp.where(trusted, scaled, xp.where(close, theta, between)), theta)
         going = going & ~close & (xp.abs(outer[0] - inner[0]) > 1e-4)

@@ -1,6 +1,7 @@
 """Running the kernels over all tracks: first on their hits, then, for `moliere`, on their cells."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 
 from jaxtrack.estimate import kernels
 from jaxtrack.estimate.batching import Block, blocks, padded_lengths, run_blocks
+from jaxtrack.estimate.compiling import compile_aside
 from jaxtrack.estimate.merged import CellRows, Merged
 from jaxtrack.estimate.screening import Screened, screen
 from jaxtrack.estimate.settings import Settings
@@ -109,7 +111,12 @@ class Runner:
 
     def _fit_block(self, screened: Screened, block: Block, device: Any, last: bool) -> Any:
         recipe, (detector, hypotheses) = self.team.recipe, self.team.constants[device]
-        path, frames, folds, length = kernels.trace_hits(recipe, screened.hits(block), detector)
+        hits = screened.hits(block)
+        if kernels.trace_hits.is_new(recipe, hits):
+            shapes = jax.eval_shape(partial(recipe.trace, detector=detector), hits)[0]
+            blank = jax.tree.map(lambda x: jax.device_put(np.ones(x.shape), device), shapes)
+            compile_aside(partial(kernels.fit_hits, recipe, blank, hypotheses[0]))
+        path, frames, folds, length = kernels.trace_hits(recipe, hits, detector)
         columns = stacked(kernels.fit_hits(recipe, path, each) for each in hypotheses)
         columns |= _pointing(jax.device_get(frames), columns.pop("end_slopes"))
         columns["length"], folds = np.asarray(length), np.asarray(folds)

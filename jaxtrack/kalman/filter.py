@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrack.kalman.step import Innovation, Kick, State, Step, advance, start
+from jaxtrack.kalman.step import Innovation, State, Step, advance, start
 from jaxtrack.numerics import log
 
 LOG_2PI = 1.8378770664093453
@@ -52,14 +52,14 @@ def misfit(series: Series, strength: Array) -> Misfit:
 
     def visit(carry: Any, inputs: Any) -> tuple[Any, None]:
         (state, chi2, log_precision), (step, own_strength) = carry, inputs
-        kick = Kick((strength[0] if constant else own_strength) * step.weight)
+        kick = (strength[0] if constant else own_strength) * step.weight
         state, new = advance(state, step, kick)
         # Both sums are taken about what is expected of a hit, so that float32 can hold them.
         chi2 = chi2 + step.valid * (new.value**2 * new.precision - 1)
         log_precision = log_precision + step.valid * log(new.precision * step.error_variance)
         return (state, chi2, log_precision), None
 
-    state = start(series.first_variance, row(steps, 0), Kick(strength[0] * steps.weight[0]))
+    state = start(series.first_variance, row(steps, 0), strength[0] * steps.weight[0])
     rest = row((steps, None if constant else strength), slice(1, None))
     (_, chi2, log_precision), _ = jax.lax.scan(visit, (state, 0 * state.slope, 0 * state.bb), rest)
     return Misfit(chi2.sum(0), -jnp.broadcast_to(log_precision, chi2.shape).sum(0))
@@ -82,11 +82,11 @@ def log_likelihood(series: Series, strength: Array) -> Array:
 
 
 def run_filter(
-    series: Series, kicks: Kick, record: Callable[[State, Innovation], Any]
+    series: Series, kicks: record: Callable[[State, Innovation], Any]
 ) -> tuple[State, Any]:
     """The state at the second hit, and what `record` keeps of each hit after it."""
 
-    def visit(state: State, inputs: tuple[Step, Kick]) -> tuple[State, Any]:
+    def visit(state: State, inputs: tuple[Step, Array]) -> tuple[State, Any]:
         state, innovation = advance(state, *inputs)
         return state, record(state, innovation)
 
@@ -94,7 +94,7 @@ def run_filter(
     return second, jax.lax.scan(visit, second, row((series.steps, kicks), slice(1, None)))[1]
 
 
-def row(arrays: Any, index: int | slice) -> Any:
+def row(arrays: Any, index: int | slice | Array) -> Any:
     """Index the first axis of every array in a tree."""
     return jax.tree.map(lambda x: x[index], arrays)
 

@@ -16,11 +16,11 @@ import numpy as np
 from jax import Array
 
 from jaxtrack.kalman.filter import Series, row
-from jaxtrack.kalman.step import Kick, State, advance, start
+from jaxtrack.kalman.step import State, advance, start
 from jaxtrack.numerics import log
 
-# How many sizes of hard kick, smallest first, are still followed at each age. The larger show sooner.
-FOLLOWED = (4, 3, 2)
+# How many sizes of hard kick, smallest first, are followed at each age. Large ones show sooner.
+FOLLOWED = (4, 4, 2)
 
 
 def log_likelihood(series: Series, weights: Array, variances: Array) -> Array:
@@ -44,14 +44,15 @@ def log_likelihood(series: Series, weights: Array, variances: Array) -> Array:
         hard = jnp.repeat(anyone, FOLLOWED[0], axis=1)
         return jnp.concatenate([ordinary, hard, *(each[:, a:b] for a, b in kept)], axis=1)
 
-    def visit(carry: Any, inputs: Any) -> tuple[Any, None]:
-        (states, belief, total), (step, weight, variance) = carry, inputs
+    def visit(index: Any, carry: Any) -> Any:
+        states, belief, total = carry
+        step, weight, variance = row((series.steps, weights, variances), index)
         share, ordinary = _merged(states, belief, np.flatnonzero(retired))
         _, anyone = _merged(states, belief, np.arange(len(retired)))
         states = jax.tree.map(descendants, ordinary, anyone, states)
         belief = descendants(share, jnp.ones_like(share), belief) * extended(weight)
 
-        states, new = advance(states, step, Kick(extended(variance)))
+        states, new = advance(states, step, extended(variance))
         chi2 = _over_views(jnp.add, new.value**2 * new.precision - 1)
         sharpness = new.precision * step.error_variance
         if len(sharpness) == views:
@@ -60,17 +61,20 @@ def log_likelihood(series: Series, weights: Array, variances: Array) -> Array:
         belief = belief * sharpness * jnp.exp((least - chi2) / 2)
         evidence = belief.sum(1, keepdims=True) + 1e-36
         total = total + step.valid * (log(evidence) - least / 2)
-        return (states, belief / evidence + 1e-20, total), None
+        return states, belief / evidence + 1e-20, total
 
-    states = start(series.first_variance, row(series.steps, 0), Kick(extended(variances[0])))
+    states = start(series.first_variance, row(series.steps, 0), extended(variances[0]))
     belief = jnp.concatenate([weights[0], 0 * extended(weights[0])[:, starts[1] :]], axis=1)
-    later = row((series.steps, weights, variances), slice(1, None))
-    return jax.lax.scan(visit, (states, belief, 0 * belief[:, :1]), later)[0][2][0, 0]
+    # Steps that are padding in every lane are skipped, so one compiled length serves many.
+    longest = series.steps.valid.sum(0).max().astype(int)
+    return jax.lax.fori_loop(1, longest, visit, (states, belief, 0 * belief[:, :1]))[2][0, 0]
 
 
 def _merged(states: State, belief: Array, which: np.ndarray) -> tuple[Array, State]:
     """The belief in some hypotheses, and the one Gaussian with their mean and covariance."""
-    belief = belief * np.isin(np.arange(belief.shape[1]), which).reshape(-1, *[1] * (belief.ndim - 2))
+    belief = belief * np.isin(np.arange(belief.shape[1]), which).reshape(
+        -1, *[1] * (belief.ndim - 2)
+    )
     share = belief.sum(1, keepdims=True)
     inverse = 1 / share
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrack.kalman.filter import Series, prepend, row, run_filter
-from jaxtrack.kalman.step import Innovation, Kick, State, Step
+from jaxtrack.kalman.step import Innovation, State, Step
 
 
 class Pull(NamedTuple):
@@ -84,14 +84,14 @@ def hit_residuals(backward: Backward) -> Residual:
     return prepend(Residual(-first.a, first.aa), backward.residual)
 
 
-def smooth(series: Series, kicks: Kick) -> tuple[State, State, Backward]:
+def smooth(series: Series, kicks: Array) -> tuple[State, State, Backward]:
     """The filtered states from the second hit on, and the smoothed states at every hit."""
     second, (later, innovations) = run_filter(series, kicks, lambda *both: both)
     filtered = prepend(second, later)
     backward = run_backward(series, innovations)
     cross = (filtered.aa, filtered.ab, filtered.ab, filtered.bb)
     smoothed = _pulled(filtered, cross, backward.on_state)
-    first = smooth_first(series, kicks.variance[0], row(backward.on_state, 0))
+    first = smooth_first(series, kicks[0], row(backward.on_state, 0))
     return filtered, prepend(first, smoothed), backward
 
 

@@ -34,14 +34,6 @@ class Step(NamedTuple):
     memory: Array | None = None
 
 
-class Kick(NamedTuple):
-    """The scattering in a step: the variance of its angle, and its mean effect if it has one."""
-
-    variance: Array
-    shift: Array | None = None
-    turn: Array | None = None
-
-
 class State(NamedTuple):
     """The paper's (a, b) less the latest hit, and their covariance P."""
 
@@ -61,33 +53,28 @@ class Innovation(NamedTuple):
     slope_gain: Array
 
 
-def start(first_variance: Array, step: Step, kick: Kick) -> State:
+def start(first_variance: Array, step: Step, kick: Array) -> State:
     """The state at the second hit, exactly: the limit of knowing nothing before the first."""
     memory = 0.0 if step.memory is None else step.memory
     shared = memory * first_variance
     second_variance = step.error_variance + memory * shared
     early = step.length - step.lever
-    bb = first_variance - 2 * shared + second_variance + kick.variance * (early**2 + step.spread)
+    bb = first_variance - 2 * shared + second_variance + kick * (early**2 + step.spread)
     slope = step.rise / step.length
-    if kick.shift is not None and kick.turn is not None:
-        slope = slope + kick.turn - kick.shift / step.length
     bb = bb / step.length**2
     slope = slope + 0 * bb  # every entry takes its full shape, as a scan's carry must
     ab = (second_variance - shared) / step.length
     return State(0 * slope, slope, second_variance + 0 * bb, ab + 0 * bb, bb)
 
 
-def advance(state: State, step: Step, kick: Kick) -> tuple[State, Innovation]:
-    """The state at the next hit, and what that hit added."""
+def advance(state: State, step: Step, kick: Array) -> tuple[State, Innovation]:
+    """The state at the next hit, and what that hit added. `kick` is the variance of the angle."""
     offset = state.offset + step.length * state.slope - step.rise
-    slope = state.slope
-    if kick.shift is not None and kick.turn is not None:
-        offset, slope = offset + kick.shift, slope + kick.turn
     drifted_ab = state.ab + step.length * state.bb
     aa = state.aa + step.length * (state.ab + drifted_ab)
-    aa = aa + kick.variance * (step.lever**2 + step.spread)
-    ab = drifted_ab + kick.variance * step.lever
-    bb = state.bb + kick.variance
+    aa = aa + kick * (step.lever**2 + step.spread)
+    ab = drifted_ab + kick * step.lever
+    bb = state.bb + kick
 
     # The new covariance is written as products, which cannot cancel when hits are very precise.
     if step.memory is None:
@@ -104,5 +91,5 @@ def advance(state: State, step: Step, kick: Kick) -> tuple[State, Innovation]:
         aa = aa * rest * precision + offset_gain * echo_a
         new_ab = ab * rest * precision + offset_gain * echo_b
         bb = bb - slope_gain * (ab - echo_b)
-    new = State(offset + offset_gain * value, slope + slope_gain * value, aa, new_ab, bb)
+    new = State(offset + offset_gain * value, state.slope + slope_gain * value, aa, new_ab, bb)
     return new, Innovation(value, precision, offset_gain, slope_gain)

@@ -1,7 +1,7 @@
 """Range and momentum as smooth, traceable functions of each other."""
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -40,9 +40,8 @@ class RangeTable(NamedTuple):
 
     log_range: Spline
     log_momentum: Spline
-    radiated_share: Spline  # of the mean loss, against ln p
     radiative_rate: Spline  # share of the energy radiated in 1 cm, against ln p
-    mass: ArrayLike
+    mass: Any
 
     def range(self, p: ArrayLike) -> Array:
         """The path in cm over which the mean loss stops a particle of momentum p."""
@@ -56,7 +55,8 @@ class RangeTable(NamedTuple):
 @lru_cache(maxsize=256)
 def range_table(material: Material, particle: Particle, radiation: bool = True) -> RangeTable:
     """Integrate the mean loss, with or without an electron's radiation."""
-    log_p = np.linspace(*np.log(particle.mass * np.array(BETA_GAMMA_LIMITS)), 2 * _KNOTS - 1)
+    slowest, fastest = np.log(particle.mass * np.array(BETA_GAMMA_LIMITS))
+    log_p = np.linspace(slowest, fastest, 2 * _KNOTS - 1)
     p = np.exp(log_p)
     loss = stopping_power(material, particle, p, radiation=radiation)
     growth = p * p / np.hypot(p, particle.mass) / loss  # d range / d ln p
@@ -73,11 +73,10 @@ def range_table(material: Material, particle: Particle, radiation: bool = True) 
         inverse -= (value - even_log_r) / derivative
 
     radiated = radiation * radiative_power(material, particle, p[::2])
-    share, rate = radiated / loss[::2], radiated / np.hypot(p[::2], particle.mass)
+    rate = radiated / np.hypot(p[::2], particle.mass)
     return RangeTable(
         forward,
         _hermite(even_log_r, inverse, 1 / derivative),
-        _hermite(log_p, share, np.gradient(share, log_p)),
         _hermite(log_p, rate, np.gradient(rate, log_p)),
         np.float64(particle.mass),
     )

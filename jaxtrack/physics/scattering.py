@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtrack.errors import unknown
+from jaxtrack.physics.elements import FINE_STRUCTURE
 from jaxtrack.physics.materials import Material
 
 MODELS = ("paper", "gaussian", "moliere")
 SCATTERING_CONSTANT = 13.6  # MeV/c: the paper's p_0
-FINE_STRUCTURE = 1 / 137.035999
 HBAR_C = 197.32698  # MeV fm
 PROTON_RADIUS = 0.84  # fm
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrack.kalman.filter import Series, degrees_of_freedom, misfit, prepend, row, run_filter
-from jaxtrack.kalman.step import Kick, State
+from jaxtrack.kalman.step import State
 from jaxtrack.theory.flight import Flight
 
 
@@ -52,7 +52,7 @@ def first_states(flight: Flight) -> State:
     series = _without_turn(
         series, strength, flight.first_layer[0] * left_out, flight.first_layer[1]
     )
-    second, later = run_filter(series, Kick(strength * series.steps.weight), lambda state, _: state)
+    second, later = run_filter(series, strength * series.steps.weight, lambda state, _: state)
     return row(prepend(second, later), jnp.maximum(steps - 1, 0))  # type: ignore[arg-type]
 
 

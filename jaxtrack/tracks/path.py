@@ -1,6 +1,6 @@
 """Unrolled tracks with the matter that they cross: all that a fit needs of them. Traceable."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -72,15 +72,15 @@ class Hits(NamedTuple):
 
     Attributes:
         points: (hits, *batch, 3) in cm. A single view lies in the x-z plane.
-        count: (*batch) of real hits.
+        n_hits: (*batch) how many are real.
         sigma: (hits or 1, *batch or 1s, 3 or 1) hit errors along each axis, or along all alike.
         layer: (hits, *batch) of each hit in a stack. None in a bulk.
     """
 
-    points: Array
-    count: Array
-    sigma: Array
-    layer: Array | None = None
+    points: Any
+    n_hits: Any
+    sigma: Any
+    layer: Any = None
 
 
 def trace(
@@ -93,7 +93,7 @@ def trace(
         for axis in range(hits.sigma.shape[-1])
     )
     place = jnp.arange(1, len(hits.points)).reshape(-1, *[1] * (points[0].ndim - 1))
-    valid = (place < hits.count).astype(hits.points.dtype)
+    valid = (place < hits.n_hits).astype(hits.points.dtype)
     track = (project if paraxial else unroll)(points, variance, valid, views=views)
 
     layer = None if hits.layer is None else hits.layer[:, None]

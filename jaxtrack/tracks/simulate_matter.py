@@ -33,7 +33,12 @@ def slowing(matter: Matter, mass: float, kinetic: Array) -> tuple[Array, Array, 
     log_p = jnp.log(kinetic * (kinetic + 2 * mass)) / 2
     log_range, slope = jax.value_and_grad(matter.ranges.log_range.__call__)(log_p)
     exponent = (kinetic + 2 * mass) / (kinetic + mass) / slope
-    return jnp.exp(log_range), exponent, matter.ranges.radiated_share(log_p)
+    loss = exponent * kinetic * jnp.exp(-log_range)
+    return (
+        jnp.exp(log_range),
+        exponent,
+        matter.ranges.radiative_rate(log_p) * (kinetic + mass) / loss,
+    )
 
 
 def safe_sqrt(value: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxtrack as jt
 from jaxtrack.kalman.filter import Series, misfit, run_filter
-from jaxtrack.kalman.step import Kick, Step
+from jaxtrack.kalman.step import Step
 
 PAPER: dict[str, Any] = {"model": "paper", "paraxial": True}
 # The momenta, and the number of tracks at each. The paper states neither for these scans.
@@ -56,7 +56,7 @@ def validate_filter(tracks: int) -> dict[str, Any]:
     @jax.jit
     def squares(hits: Any, errors: Any) -> Any:
         series = silicon_series(hits)
-        state, new = run_filter(series, Kick(KICK * series.steps.weight), lambda *both: both)[1]
+        state, new = run_filter(series, KICK * series.steps.weight, lambda *both: both)[1]
         found = ((state.offset[:, 0] + errors[2:]) ** 2).mean(1), (new.value[:, 0] ** 2).mean(1)
         return *found, state.aa[:, 0, 0], 1 / new.precision[:, 0, 0]
 

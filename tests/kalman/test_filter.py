@@ -4,7 +4,6 @@ import pytest
 
 from jaxtrack.kalman.filter import log_likelihood
 from jaxtrack.kalman.smoother import hit_residuals, smooth
-from jaxtrack.kalman.step import Kick
 from jaxtrack.numerics import log
 from tests.kalman.dense import Dense
 
@@ -31,7 +30,7 @@ def test_likelihood_with_a_strength_for_each_step():
 def test_filtered_and_smoothed_states_equal_least_squares(correlation):
     dense = Dense(2, correlation=correlation)
     series = dense.series(padding=3)
-    filtered, smoothed, _ = jax.jit(smooth)(series, Kick(1e-3 * series.steps.weight))
+    filtered, smoothed, _ = jax.jit(smooth)(series, 1e-3 * series.steps.weight)
     np.testing.assert_allclose(np.array(smoothed)[:, :25, 0], dense.smoothed(1e-3), atol=1e-10)
     for hit in (1, 2, 10, 24):
         expected = dense.smoothed(1e-3, hits=hit + 1)[:, hit]
@@ -41,7 +40,7 @@ def test_filtered_and_smoothed_states_equal_least_squares(correlation):
 def test_residuals_are_those_of_leaving_each_hit_out():
     dense = Dense(3)
     series = dense.series()
-    score, precision = hit_residuals(smooth(series, Kick(1e-3 * series.steps.weight))[2])
+    score, precision = hit_residuals(smooth(series, 1e-3 * series.steps.weight)[2])
     inverse, line = np.linalg.inv(dense.covariance(1e-3)), np.c_[np.ones(25), dense.t]
     inverse -= inverse @ line @ np.linalg.solve(line.T @ inverse @ line, line.T @ inverse)
     np.testing.assert_allclose(score[:, 0], inverse @ dense.y, atol=1e-7)

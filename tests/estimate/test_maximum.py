@@ -1,0 +1,91 @@
+"""The search, against dense matrices and SciPy's optimisers."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import brentq, minimize_scalar
+
+import jaxtrack as jt
+from jaxtrack.tracks.convert import as_tracks
+from tests.estimate.samples import dense_log_likelihood, paper_track
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxtrack.InputWarning")
+SCAN = np.linspace(-1, 18, 1000)
+
+
+def dense_maximum(curve):
+    best = SCAN[curve(SCAN).argmax()]
+    bounds = best - 0.03, best + 0.03
+    return minimize_scalar(lambda x: -curve(x), bounds=bounds, options={"xatol": 1e-8}).x
+
+
+@pytest.fixture(scope="module")
+def sample():
+    """Uneven steps and errors, from scattering that swamps the errors to none that shows.
+
+    A third of the tracks have a bow and too much noise, which gives their curves two peaks.
+    """
+    rng, tracks, errors = np.random.default_rng(1), [], []
+    for number in range(450):
+        n = rng.integers(4, 64)
+        steps, sigma = rng.uniform(0.1, 1, n - 1), rng.uniform(0.03, 0.2, n)
+        if number % 3:
+            points = paper_track(rng, np.exp(rng.uniform(2.5, 8)), steps, sigma)
+        else:
+            points = paper_track(rng, 1e5, steps, sigma * rng.uniform(1.2, 1.8))
+            points[:, 0] += rng.uniform(0, 1) * (points[:, 2] / points[-1, 2]) ** 2
+        tracks.append(points)
+        errors.append(sigma)
+    given = replace(as_tracks(tracks), sigma=np.repeat(np.concatenate(errors)[:, None], 3, axis=1))
+    curves = [dense_log_likelihood(*pair) for pair in zip(tracks, errors, strict=True)]
+    return given, curves, jt.fit(given, "lar", model="paper", paraxial=True)
+
+
+def test_the_momentum_is_the_highest_maximum(sample):
+    _, curves, fit = sample
+    assert set(fit.status) == {"ok", "straight"}
+    twin_peaks = 0
+    for curve, p in zip(curves, fit.p, strict=True):
+        values = curve(SCAN)
+        rises = np.diff(values) > 1e-9
+        twin_peaks += np.sum(rises[:-1] & ~rises[1:]) > 1
+        if np.isinf(p):
+            assert values.max() < values[-1] + 1e-3
+        else:
+            assert np.log(p) == pytest.approx(dense_maximum(curve), abs=1e-4)
+    assert twin_peaks > 10
+
+
+def test_the_interval_is_where_the_curve_has_fallen_by_a_half(sample):
+    _, curves, fit = sample
+    for curve, p, low, high in zip(curves, fit.p, fit.p_low, fit.p_high, strict=True):
+        top = curve(min(np.log(p), 30))
+        assert top - curve(np.log(low)) == pytest.approx(0.5, abs=0.01)
+        if np.isfinite(high):
+            assert top - curve(np.log(high)) == pytest.approx(0.5, abs=0.01)
+        else:
+            assert top - curve(30) < 0.501
+    assert np.sum(np.isfinite(fit.p) & np.isinf(fit.p_high)) > 10
+
+
+def test_a_prior_moves_the_maximum(sample):
+    given, curves, _ = sample
+    fit = jt.fit(
+        given, "lar", model="paper", paraxial=True, prior=lambda p: -(jnp.log(p / 200) ** 2)
+    )
+    for curve, p in zip(curves, fit.p, strict=True):
+        expected = dense_maximum(lambda x, curve=curve: curve(x) - (x - np.log(200)) ** 2)
+        assert np.log(p) == pytest.approx(expected, abs=1e-4)
+
+
+def test_the_posterior_curve_and_its_width(sample):
+    given, curves, fit = sample
+    index = int(np.argmin(fit.p_high / fit.p_low))
+    curve, top = curves[index], np.log(fit.p[index])
+    track = jt.examine(given.take(index), "lar", model="paper", paraxial=True)
+    expected = curve(np.log(track.p)) - curve(top)
+    np.testing.assert_allclose(track.log_posterior, expected, atol=1e-3)
+    ends = [brentq(lambda x: curve(x) - curve(top) + np.log(2), top, top + s) for s in (-1, 1)]
+    assert track.fwhm == pytest.approx(np.exp(ends[1]) - np.exp(ends[0]), rel=2e-3)
