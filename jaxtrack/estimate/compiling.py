@@ -58,7 +58,7 @@ def _key(recipe: Any, arguments: tuple[Any, ...]) -> Any:
 
 
 def compile_aside(call: Callable[[], Any]) -> None:
-    """Make a kernel's first call in another thread, so that it compiles while an earlier one does."""
+    """Make a kernel's first call in another thread, to compile beside an earlier one."""
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
 
     def run() -> None:

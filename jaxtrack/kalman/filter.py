@@ -82,7 +82,7 @@ def log_likelihood(series: Series, strength: Array) -> Array:
 
 
 def run_filter(
-    series: Series, kicks: record: Callable[[State, Innovation], Any]
+    series: Series, kicks: Array, record: Callable[[State, Innovation], Any]
 ) -> tuple[State, Any]:
     """The state at the second hit, and what `record` keeps of each hit after it."""
 
