@@ -29,6 +29,10 @@ def connect(scheduler: str | None, workers: int | None) -> Iterator["Cluster"]:
     import_extra("dask", "cluster", "A cluster")
     distributed = import_extra("distributed", "cluster", "A cluster")
     with ExitStack() as stack:
+        for name in ("distributed", "distributed.client"):  # they log a lost link with tracebacks
+            logger = logging.getLogger(name)
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL)
         if scheduler is None:
             with _deaf_to_ctrl_c():
                 address = stack.enter_context(_local_cluster(distributed, workers))
