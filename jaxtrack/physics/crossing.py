@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -53,11 +54,14 @@ def crossing(detector: Detector, length: Array, layer: Array | None, *, thin: bo
     total = jnp.where(m0 == 0, 1, m0)
     centre = jnp.where(m0 == 0, end, m1 / total)
     crossed = jnp.concatenate([jnp.diff(path[layer], axis=0) for path in paths], axis=1)
+    # A thin layer's variance is rounding noise, and the gradient must not depend on its sign.
+    variance = m2 / total - (m1 / total) ** 2
+    variance -= jax.lax.stop_gradient(jnp.minimum(variance, 0))
     return Crossing(
         crossed * length / depth,
         m0 * length / depth,
         (end - centre) / depth,
-        jnp.abs(m2 / total - (m1 / total) ** 2) / depth**2,
+        variance / depth**2,
     )
 
 
