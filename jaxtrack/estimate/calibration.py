@@ -25,6 +25,7 @@ from jaxtrack.tracks.convert import as_tracks
 
 # More hits than these would not change any momentum by a tenth of its error.
 _SAMPLE_HITS, _LONGEST, _SHORTEST = 150_000, 1024, 8
+_MOST_CORRELATED = 0.97  # errors that wander further than this look like scattering
 _FEW_TRACKS = 20
 _ROUNDS = 4  # of finding strays and then errors
 # Weak priors keep what a sample cannot measure near its start: a factor e^2 on the errors
@@ -83,7 +84,7 @@ def measure_errors(given: Tracks, settings: Settings) -> tuple[Calibration, Dete
     settings = replace(settings, hit_errors="stated", precision="float64")
     tracks = _sample(given, settings)
     start = _starting_errors(settings.detector)
-    values = np.array([0.0, 1e-3, -1e-3, np.arctanh(float(start.correlation)) + 1e-3])
+    values = np.array([0.0, 1e-3, -1e-3, _unbounded(float(start.correlation)) + 1e-3])
     for _ in range(_ROUNDS):
         current = replace(settings, detector=_with_errors(start, values, given.axes))
         problem = _Problem(tracks, current, values)
@@ -153,7 +154,7 @@ class _Problem:
         if len(self.start) > _FEW_TRACKS + 4:
             return [self.start]
         faster = np.maximum(self.start[4:] + 1, self.limits[0] + 4)
-        return [self.start, np.concatenate([self.start[:3] + 0.7, [np.arctanh(0.9)], faster])]
+        return [self.start, np.concatenate([self.start[:3] + 0.7, [_unbounded(0.9)], faster])]
 
     def cost(self, unknowns: np.ndarray) -> tuple[float, np.ndarray]:
         values, theta = unknowns[:4], np.clip(unknowns[4:], *self.limits)
@@ -162,7 +163,7 @@ class _Problem:
             (block, number), views = task
             real = np.arange(len(block.tracks)) < block.used
             hypothesis = self.team.constants[device][1][number]
-            errors = np.exp(values[:3] - self.origin[:3]), np.tanh(values[3])
+            errors = np.exp(values[:3] - self.origin[:3]), _bounded(values[3])
             trial = errors, theta[block.tracks]
             return jax.device_get(
                 cost_and_gradient(self.team.recipe, views, hypothesis, trial, real)
@@ -170,7 +171,7 @@ class _Problem:
 
         total, gradient = values @ _PRIOR @ values / 2, np.zeros_like(unknowns)
         gradient[:4] = _PRIOR @ values
-        chain = np.append(np.exp(values[:3] - self.origin[:3]), 1 - np.tanh(values[3]) ** 2)
+        chain = np.append(np.exp(values[:3] - self.origin[:3]), _MOST_CORRELATED / np.cosh(values[3]) ** 2)
         tasks = list(zip(self.blocks, self.views, strict=True))
         results = run_blocks(of_block, tasks, self.team.devices)
         for (block, _), (cost, (by_errors, by_theta)) in zip(self.blocks, results, strict=True):
@@ -237,5 +238,13 @@ def _starting_errors(detector: Detector) -> Detector:
 
 
 def _with_errors(start: Detector, values: np.ndarray, axes: str) -> Detector:
-    correlation = float(np.clip(np.tanh(values[3]), -0.98, 0.98))
+    correlation = _bounded(values[3])
     return start.replace(sigma=start.sigma * np.exp(values[_AXES[axes]]), correlation=correlation)
+
+
+def _bounded(value: float) -> float:
+    return float(_MOST_CORRELATED * np.tanh(value))
+
+
+def _unbounded(correlation: float) -> float:
+    return float(np.arctanh(np.clip(correlation / _MOST_CORRELATED, -0.99, 0.99)))

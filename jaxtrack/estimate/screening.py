@@ -74,7 +74,7 @@ def screen(tracks: Tracks, detector: Detector) -> Screened:
 
 
 def layer_bounds(detector: Detector) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The z that divide the active layers, their centres, and how far off a hit may be. Traceable."""
+    """The z between active layers, their centres, and how far off a hit may be. Traceable."""
     active = np.flatnonzero(detector.active)
     faces, depth = detector.z[active], detector.thickness[active]
     margin = 0.05 * detector.pitch

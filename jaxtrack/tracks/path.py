@@ -21,6 +21,7 @@ class Path(NamedTuple):
         variance: (steps + 1, ...) of each hit's error.
         paths: (steps + 2, materials, *batch), as `Slowing` takes them.
         correlation: of the errors at the two ends of each step. None if they are independent.
+        error_growth: the size of each hit's error over the last one's. By default, from `variance`.
     """
 
     length: Array
@@ -32,12 +33,15 @@ class Path(NamedTuple):
     spread: Array
     paths: Array
     correlation: Array | None
+    error_growth: Array | None = None
 
     def series(self) -> Series:
         """For the filter, whose strength is then the variance of the angle per radiation length."""
         fresh, memory = self.variance[1:], None
         if self.correlation is not None:
-            memory = self.correlation * jnp.sqrt(fresh / self.variance[:-1])
+            growth = self.error_growth
+            growth = jnp.sqrt(fresh / self.variance[:-1]) if growth is None else growth
+            memory = self.correlation * growth
             fresh = fresh * (1 - self.correlation**2)
         steps = Step(
             self.length,
@@ -99,6 +103,8 @@ def trace(
     layer = None if hits.layer is None else hits.layer[:, None]
     matter = crossing(detector, track.length * valid, layer, thin=thin)
     length = jnp.where(valid > 0, track.length, 1.0)
+    # Not from the views' variances: those follow the track's wiggles, and would explain them away.
+    size = jnp.sqrt(sum(variance))
     path = Path(
         length,
         track.rise * valid,
@@ -109,5 +115,6 @@ def trace(
         matter.spread * length**2,
         jnp.pad(matter.paths, [(1, 1)] + [(0, 0)] * (valid.ndim - 1)),
         detector.correlation * valid if correlated else None,
+        size[1:] / size[:-1] if correlated else None,
     )
     return path, track.frames, track.folds
