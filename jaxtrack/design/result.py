@@ -110,9 +110,13 @@ class Design:
             "hits": str(layout.detector.n_hits),
         }
         for name, values in layout.parameters.items():
-            ends = dict.fromkeys(f"{end:.4g}" for end in (values.min(), values.max()))
+            ends = dict.fromkeys(
+                f"{round(float(end), 9):.4g}" for end in (values.min(), values.max())
+            )
             figures[f"{name} [{unit_of(name)}]"] = " to ".join(ends)
-        return figures | {n + _BUDGET_UNITS[n]: f"{v:.6g}" for n, v in layout.spending.items()}
+        for name, spent in layout.spending.items():
+            figures[name + _BUDGET_UNITS[name]] = f"{round(spent, 9):.6g}"
+        return figures
 
 
 def unit_of(parameter: str) -> str:

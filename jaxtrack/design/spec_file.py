@@ -27,7 +27,8 @@ def read_spec(path: str | os.PathLike[str]) -> Spec:
         for heading in ("detector", "free", "constraints"):
             _refuse_misplaced(table.get(heading), heading)
         given = {key: value for key, value in table.items() if key != "format"}
-        return Spec(**given | {"detector": _detector(table["detector"], path)})
+        given["detector"] = _detector(table["detector"], path)
+        return Spec(**given)
 
 
 def files_of(path: str | os.PathLike[str]) -> list[Path]:

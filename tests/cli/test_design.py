@@ -33,6 +33,7 @@ def rows(path):
     return list(csv.DictReader(x for x in path.read_text().splitlines() if not x.startswith("#")))
 
 
+@pytest.mark.slow
 def test_it_writes_detectors_that_meet_the_constraints_and_measures_the_gain(spec, tmp_path):
     folder = tmp_path / "new" / "result"
     result = run(spec, "-o", folder, "--tradeoff", 2, "--tracks", 2000)

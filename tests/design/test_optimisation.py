@@ -7,7 +7,7 @@ import pytest
 
 import jaxtrack as jt
 from jaxtrack.design import Spec, check_by_simulation, optimise
-from jaxtrack.design.problem import quick_compilation
+from jaxtrack.design.problem import Problem, quick_compilation
 
 PAPER = {"model": "paper", "views": 1}
 
@@ -36,9 +36,30 @@ def test_with_no_scattering_the_best_angle_puts_the_planes_at_the_ends():
     np.testing.assert_allclose(design.sensitivity["position"], slopes, rtol=1e-5)
 
 
+def test_the_gradient_matches_finite_differences_in_uneven_stacks_of_thin_layers(x64):
+    """The extent of such a layer is 0 give or take rounding, whose sign once leaked in."""
+    spec = Spec(
+        detector=stack(2 * np.arange(16)),
+        momentum=[100, 300],
+        model="paper",
+        objective={"momentum": 1, "angle": 1},
+        free={"position": [0, 30], "thickness": [0.02, 0.1]},
+        constraints={"least_gap": 0.3},
+        starts=100,
+    )
+    problem, random = Problem(spec, spec.detector), np.random.default_rng(1)
+    for point in problem.starts():
+        step = 1e-6 * problem.space.basis @ random.normal(size=len(point))
+        above, below = (problem.assess(point + way * step).objective for way in (1, -1))
+        slope = problem.assess(point).gradient @ step
+        assert slope == pytest.approx((above - below) / 2, rel=1e-5, abs=1e-13)
+    assert problem.solve(next(problem.starts())).outcome == "converged"
+
+
 def test_two_free_planes_match_a_scan_and_trade_momentum_for_angle():
     limits = [[0, 0], [0, 10], [0, 10], [10, 10]]
     spec = Spec(detector=stack([0, 1, 2, 10]), momentum=200, free={"position": limits}, **PAPER)
+    spec = spec.replace(constraints={"least_gap": 0.05})  # as close as the scan's planes come
     design = optimise(spec.replace(objective={"momentum": 3, "angle": 1}), tradeoff=3)
 
     def bounds(inner):
@@ -52,11 +73,12 @@ def test_two_free_planes_match_a_scan_and_trade_momentum_for_angle():
     momentum, angle = np.array(scan)
     mix = momentum**0.75 * angle**0.25
     np.testing.assert_allclose(design.best.detector.z, [0, *grid[mix.argmin()], 10], atol=0.1)
-    assert mix.min() * 0.999 < design.best.objective <= mix.min()
+    assert mix.min() * 0.999 < design.best.objective <= mix.min() * (1 + 1e-9)
     ends = design.tradeoff[0].performance.momentum, design.tradeoff[-1].performance.angle
     np.testing.assert_allclose(ends, [momentum.min(), angle.min()], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_an_own_objective_with_a_cost_and_a_scan_of_layers():
     """Hit errors as small as the budget allows, and a thickness with a known optimum."""
 
@@ -81,6 +103,7 @@ def test_an_own_objective_with_a_cost_and_a_scan_of_layers():
     assert design.sensitivity["sigma"] == pytest.approx(1 / 16)
 
 
+@pytest.mark.slow
 def test_a_gas_matches_a_scan_over_pressure_and_whole_numbers_of_hits():
     gas = jt.get_detector("gas").replace(pitch=2)
     spec = Spec(

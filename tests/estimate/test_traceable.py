@@ -31,9 +31,9 @@ def batch(detector, model, p):
     """Good tracks, then a straight one, and those that are too short, empty and out of order."""
     made = jt.simulate(detector, p, tracks=GOOD, seed=1, model=model, direction=(0.3, 0.2, 1))
     hits = made.points.reshape(GOOD, HITS, 3)
-    z = hits[0, :, 2]
+    z, there_and_back = hits[0, :, 2], [*range(0, HITS, 2), *range(HITS - 1, 0, -2)]
     straight = np.column_stack([0 * z, 0 * z, z])
-    hits = np.concatenate([hits, [straight, hits[0], hits[0], hits[0, [*range(1, HITS), 0]]]])
+    hits = np.concatenate([hits, [straight, hits[0], hits[0], hits[0, there_and_back]]])
     hits[GOOD - 1, [2, -2, -1]] = hits[GOOD + 1, 2:] = hits[GOOD + 2] = np.nan
     return hits
 
