@@ -1,0 +1,60 @@
+"""The examples of the README and the manual run, and the code is laid out as they say."""
+
+import ast
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jaxtrack as jt
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = "physics kalman tracks theory estimate design io jobs plot cli".split()  # noqa: SIM905
+
+
+def blocks(page, kinds):
+    return re.findall(rf"^```({kinds})\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "sh|python")], ids=lambda p: p.stem)
+def test_examples_run(page, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    program = []
+    for kind, text in blocks(page, "toml|sh|python"):
+        if kind == "python":
+            program.append(text)
+        elif kind == "sh":
+            program.append(f"__import__('subprocess').run(['bash', '-ec', {text!r}], check=True)")
+        elif named := re.match(r"# (\S+\.toml)", text):
+            Path(named[1]).write_text(text, "utf-8")
+    run = subprocess.run([sys.executable, "-c", "\n".join(program)], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.stem)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_lists_every_public_name():
+    listed = set(re.findall(r"`jt\.([a-zA-Z_]+)`", (ROOT / "docs/reference.md").read_text("utf-8")))
+    assert listed == set(jt.__all__) - {"__version__"}
+
+
+def test_imports_go_one_way():
+    for rank, layer in enumerate(LAYERS):
+        for path in (ROOT / "jaxtrack" / layer).glob("*.py"):
+            nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+            modules = [node.module or "" for node in nodes if isinstance(node, ast.ImportFrom)]
+            used = {name.split(".")[1] for name in modules if name.startswith("jaxtrack.")}
+            assert not used & set(LAYERS[rank + 1 :]), path
