@@ -12,10 +12,9 @@ INTERVAL = ("p", "p_low", "p_high")
 _NOT_STOPPING = 12.5  # log-likelihood ratio against stopping: five standard deviations
 
 
-def assemble(
-    given: Tracks, used: Tracks, measured: Measured, settings: Settings, stops: np.ndarray | None
-) -> Columns:
+def assemble(given: Tracks, used: Tracks, measured: Measured, settings: Settings) -> Columns:
     """`given` are the user's tracks, and `used` the same after cleaning."""
+    stops = settings.stops(given)
     table = _Table(measured, settings, stops)
     n_stray = np.diff(offsets_of(measured.stray)[used.offsets]) if measured.stray.any() else 0
     n_hits = used.n_hits - n_stray

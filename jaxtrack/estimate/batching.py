@@ -9,14 +9,15 @@ import jax
 import numpy as np
 
 from jaxtrack.errors import InputError
+from jaxtrack.estimate.compiling import CPU_LANES
 
 T = TypeVar("T")
 
 # Lengths that blocks are padded to: 8, 12, 16, 24, 32, 48, and so on.
 _LADDER = np.sort(np.concatenate([2 ** np.arange(3, 31), 3 * 2 ** np.arange(2, 30)]))
 # Hits in a block. A CPU wants its working arrays in cache; a GPU wants many lanes at once.
-_BLOCK_HITS = {"cpu": 1 << 14, "other": 1 << 21}
-_FEWEST_LANES, _MOST_HITS = 64, 1 << 21
+_BLOCK_HITS = {"cpu": 1 << 15, "other": 1 << 21}
+_MOST_HITS = 1 << 21
 
 
 class Block(NamedTuple):
@@ -45,7 +46,14 @@ def padded_lengths(counts: np.ndarray, *, shape_cost: float, least: int = 64) ->
         if not chosen or waste > shape_cost:
             chosen.append(int(rung))
             waste = 0
-    return np.array(chosen[::-1], dtype=int)
+    lengths = np.array(chosen[::-1], dtype=int)
+    # A large sample of like tracks repays a shape of its very own.
+    padded = _rung(counts, lengths)
+    for place, length in enumerate(lengths):
+        members = counts[padded == length]
+        if len(members) * (length - members.max()) > shape_cost / 10:
+            lengths[place] = -(-members.max() // 8) * 8
+    return lengths
 
 
 def blocks(
@@ -57,7 +65,7 @@ def blocks(
     for length in map(int, lengths[::-1]):
         members = tracks[padded == length]
         lanes = _power_of_two(_BLOCK_HITS["cpu" if platform == "cpu" else "other"] / length)
-        lanes = min(max(lanes, _FEWEST_LANES), _power_of_two(_MOST_HITS / length))
+        lanes = min(max(lanes, CPU_LANES), _power_of_two(_MOST_HITS / length))
         for start in range(0, len(members), lanes):
             part = members[start : start + lanes]
             yield Block(part.take(np.arange(lanes), mode="clip"), len(part), length)
@@ -90,12 +98,24 @@ def run_blocks(
         with jax.enable_x64(True), jax.default_device(device):  # threads inherit neither
             return work(todo[number], device)
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    pool = ThreadPoolExecutor((cores or 1) if devices[0].platform == "cpu" else 3 * len(devices))
+    threads = cores() if devices[0].platform == "cpu" else 3 * len(devices)
+    return in_threads(run, range(len(todo)), threads)
+
+
+def in_threads(work: Callable[[Any], T], items: Sequence[Any], threads: int) -> Iterator[T]:
+    """`map`, which drops what has not begun if it is interrupted."""
+    if len(items) == 1:
+        yield work(items[0])
+        return
+    pool = ThreadPoolExecutor(threads)
     try:
-        yield from pool.map(run, range(len(todo)))
+        yield from pool.map(work, items)
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _rung(counts: np.ndarray, ladder: np.ndarray) -> np.ndarray:

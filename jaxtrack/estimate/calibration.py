@@ -81,7 +81,7 @@ def with_measured_errors(tracks: Tracks, settings: Settings) -> Settings:
 
 def measure_errors(given: Tracks, settings: Settings) -> tuple[Calibration, Detector | None]:
     """Also the errors, one standard deviation off, that move momenta most, if that matters."""
-    settings = replace(settings, hit_errors="stated", precision="float64")
+    settings = replace(settings, hit_errors="stated", precision="float64", stopping=False)
     tracks = _sample(given, settings)
     start = _starting_errors(settings.detector)
     values = np.array([0.0, 1e-3, -1e-3, _unbounded(float(start.correlation)) + 1e-3])
@@ -118,7 +118,7 @@ class _Problem:
     """The cost, in (three log errors, atanh of the correlation, each track's theta)."""
 
     def __init__(self, tracks: Tracks, settings: Settings, values: np.ndarray) -> None:
-        runner = Runner(settings, tracks.views)
+        runner = Runner(settings, tracks)
         measured, self.team, self.origin = runner.measure_hits(tracks), runner.team, values
         usable = np.flatnonzero(measured.status == Status.ok)
         if not len(usable):
@@ -130,7 +130,7 @@ class _Problem:
         theta, limits = (
             measured.columns[name][choice, ..., usable] for name in ("theta", "limits")
         )
-        screened = screen(tracks.keep_hits(~measured.stray).take(usable), settings.detector)
+        screened = screen(tracks.keep_hits(~measured.stray).take(usable), settings)
         counts = screened.tracks.n_hits
         lengths = padded_lengths(tracks.n_hits, shape_cost=np.inf)
         self.blocks = [
@@ -171,7 +171,9 @@ class _Problem:
 
         total, gradient = values @ _PRIOR @ values / 2, np.zeros_like(unknowns)
         gradient[:4] = _PRIOR @ values
-        chain = np.append(np.exp(values[:3] - self.origin[:3]), _MOST_CORRELATED / np.cosh(values[3]) ** 2)
+        chain = np.append(
+            np.exp(values[:3] - self.origin[:3]), _MOST_CORRELATED / np.cosh(values[3]) ** 2
+        )
         tasks = list(zip(self.blocks, self.views, strict=True))
         results = run_blocks(of_block, tasks, self.team.devices)
         for (block, _), (cost, (by_errors, by_theta)) in zip(self.blocks, results, strict=True):

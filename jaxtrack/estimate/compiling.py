@@ -9,8 +9,10 @@ from functools import partial, wraps
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
+CPU_LANES = 64  # with fewer, LLVM unrolls the loops over them into scalar code
 # Reductions that XLA hands to its YNN library cannot be part of a loop nest.
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
 
@@ -85,3 +87,15 @@ def as_one_loop_nest(function: Callable[..., Any]) -> Callable[..., Any]:
         return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
 
     return wrapped
+
+
+def in_narrow_blocks(function: Callable[[Any], Any], arrays: Any) -> Any:
+    """Apply a function to a few lanes at a time. They then stay in the first-level cache, and
+    fewer of them wait for one that is slow to converge."""
+    if jax.tree.leaves(arrays)[0].shape[-1] <= CPU_LANES:
+        return function(arrays)
+    split = jax.tree.map(
+        lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], -1, CPU_LANES), -2, 0), arrays
+    )
+    results = jax.lax.map(function, split)
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1), results)

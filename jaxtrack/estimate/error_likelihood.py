@@ -25,7 +25,7 @@ class Views(NamedTuple):
 @as_one_loop_nest
 def four_views(recipe: Recipe, hits: Hits, detector: Detector) -> Views:
     """Two views do not see how errors correlate between them. Their two diagonals do."""
-    path, frames, _ = recipe.trace(hits, detector)
+    path, track = recipe.trace(hits, detector)
 
     def with_diagonals(x: Array) -> Array:
         if recipe.views == 1:
@@ -34,7 +34,7 @@ def four_views(recipe: Recipe, hits: Hits, detector: Detector) -> Views:
         return jnp.concatenate([x, (u + v) / math.sqrt(2), (u - v) / math.sqrt(2)], axis=1)
 
     variances = []
-    for axis, component in enumerate(frames.axes):
+    for axis, component in enumerate(track.frames.axes):
         share = with_diagonals(jnp.concatenate([component[:1], component])) ** 2
         variances.append(share * hits.sigma[:, None, :, axis] ** 2)
     return Views(path._replace(rise=with_diagonals(path.rise)), tuple(variances))

@@ -13,7 +13,7 @@ from jaxtrack.errors import InputError
 from jaxtrack.estimate.assembly import assemble, best_hypothesis
 from jaxtrack.estimate.batching import Block, padded_lengths
 from jaxtrack.estimate.compiling import Kernel, as_one_loop_nest
-from jaxtrack.estimate.fit import settings_for, stopping_tracks
+from jaxtrack.estimate.fit import settings_for
 from jaxtrack.estimate.kernels import Hypothesis, Recipe
 from jaxtrack.estimate.merged import Merged
 from jaxtrack.estimate.posterior import Posterior
@@ -95,12 +95,10 @@ def examine(
 
 
 def examine_with(given: Tracks, settings: Settings) -> Examination:
-    used, stops = prepared(given, settings), stopping_tracks(given, settings)
-    runner = Runner(settings, used.views, with_range=stops is not None)
+    used, stops = prepared(given, settings), settings.stops(given)
+    runner = Runner(settings, given)
     measured = runner.measure(used)
-    fit = Fit(
-        assemble(given, used, measured, settings, stops), settings.detector, settings.record()
-    )
+    fit = Fit(assemble(given, used, measured, settings), settings.detector, settings.record())
     if np.isnan(fit.p[0]):
         raise InputError(f"This track has no fit to examine: its status is {fit.status[0]}.")
 
@@ -118,7 +116,7 @@ def examine_with(given: Tracks, settings: Settings) -> Examination:
     theta = np.linspace(max(low, own["limits"][0]), min(high, own["limits"][1]), _CURVE_POINTS)
     kept = used.keep_hits(~measured.stray)
     block = Block(np.zeros(1, int), 1, int(padded_lengths(kept.n_hits, shape_cost=0)[0]))
-    hits = screen(kept, settings.detector).hits(block)
+    hits = screen(kept, settings).hits(block)
     with jax.enable_x64(True):
         hypothesis = replace(settings, precision="float64").hypotheses()[choice]
         smoothing = own.get("pilot", own["theta"])
@@ -182,13 +180,19 @@ def _details(
     best: Array,
     theta: Array,
 ) -> _Details:
-    path, frames, _ = recipe.trace(hits, detector)
+    path, track = recipe.trace(hits, detector)
     posterior = Posterior.of(path, *hypothesis)
     strength = posterior.slowing.strength(posterior.momenta(best[None])[0][:, :, 0])
     filtered, smoothed, _ = smooth(path.series(), strength * path.radiation_lengths)
     curve = posterior.gaussian(theta, recipe.prior)
     return _Details(
-        path.length, path.variance, frames, filtered, smoothed, posterior.momenta(theta)[1], curve
+        path.length,
+        path.variance,
+        track.frames,
+        filtered,
+        smoothed,
+        posterior.momenta(theta)[1],
+        curve,
     )
 
 

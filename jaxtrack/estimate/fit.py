@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxtrack.errors import InputError, InputWarning
 from jaxtrack.estimate.assembly import assemble
+from jaxtrack.estimate.batching import cores, in_threads
 from jaxtrack.estimate.posterior import Prior
 from jaxtrack.estimate.result import Fit
 from jaxtrack.estimate.screening import prepared
@@ -20,6 +21,8 @@ from jaxtrack.estimate.team import Columns
 from jaxtrack.physics.detector import Detector
 from jaxtrack.tracks.container import Tracks
 from jaxtrack.tracks.convert import as_tracks
+
+_PIECE_HITS = {True: 1_000_000, False: 30_000_000}  # on a CPU, and elsewhere
 
 
 def fit(
@@ -98,9 +101,19 @@ def settings_for(sample: Any, detector: Any, *, sigma: Any = None, **options: An
 
 def fit_columns(given: Tracks, settings: Settings) -> Columns:
     """The result's columns. A track's row does not depend on the other tracks."""
-    used, stops = prepared(given, settings), stopping_tracks(given, settings)
-    runner = Runner(settings, used.views, with_range=stops is not None)
-    columns = assemble(given, used, runner.measure(used), settings, stops)
+    runner = Runner(settings, given)
+
+    def fit_piece(piece: Tracks) -> Columns:
+        used = prepared(piece, settings)
+        return assemble(piece, used, runner.measure(used), settings)
+
+    # Pieces fit in the cache, and the host prepares one while the device computes another.
+    pieces = list(
+        in_threads(
+            fit_piece, given.pieces(_PIECE_HITS[runner.team.recipe.platform == "cpu"]), cores()
+        )
+    )
+    columns = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
     if settings.rival_errors is None:
         return columns
     rival = replace(settings, detector=settings.rival_errors, rival_errors=None)
@@ -116,9 +129,3 @@ def _widened(columns: Columns, rival: Columns) -> Columns:
             wider = p * np.exp(side * np.hypot(np.log(columns[name] / p), moved))
             ends[name] = np.where(np.isfinite(p), wider, columns[name] * np.exp(side * abs(moved)))
     return ends
-
-
-def stopping_tracks(tracks: Tracks, settings: Settings) -> np.ndarray | None:
-    if settings.stopping is None:
-        return None if settings.model == "paper" else tracks.stops
-    return np.ones(len(tracks), bool) if settings.stopping else None

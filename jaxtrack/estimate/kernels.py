@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrack.estimate.compiling import Kernel, as_one_loop_nest
+from jaxtrack.estimate.compiling import Kernel, as_one_loop_nest, in_narrow_blocks
 from jaxtrack.estimate.posterior import Posterior, Prior
 from jaxtrack.estimate.search import Found, rough_peak, search
 from jaxtrack.estimate.strays import stray_hits
@@ -21,7 +21,7 @@ from jaxtrack.physics.materials import Material
 from jaxtrack.physics.slowing import Tables
 from jaxtrack.tracks.cells import merge, path_of_cells
 from jaxtrack.tracks.path import Hits, Path, trace
-from jaxtrack.tracks.unroll import Frames
+from jaxtrack.tracks.unroll import Frames, Unrolled
 
 GRID_POINTS = 12
 _KINK_PULL = 7.0  # standard deviations of a kick, hit errors included
@@ -45,7 +45,7 @@ class Recipe:
     def rounded(self, arrays: Any) -> Any:
         return jax.tree.map(lambda x: x.astype(self.precision), arrays)
 
-    def trace(self, hits: Hits, detector: Detector) -> tuple[Path, Frames, Array]:
+    def trace(self, hits: Hits, detector: Detector) -> tuple[Path, Unrolled]:
         thin = self.model == "paper"
         return trace(
             hits,
@@ -75,15 +75,19 @@ class Traced(NamedTuple):
 @as_one_loop_nest
 def trace_hits(recipe: Recipe, hits: Hits, detector: Detector) -> Traced:
     """Always in float64, which keeps a long track far from the origin exact."""
-    path, frames, folds = recipe.trace(hits, detector)
-    ends = jax.tree.map(lambda x: jnp.stack([x[0], _at_last(x, hits.n_hits - 2)]), frames)
-    return Traced(path, ends, folds, path.total_length()[0])
+    path, track = recipe.trace(hits, detector)
+    return Traced(path, track.end_frames, track.folds, path.total_length()[0])
 
 
 @Kernel
 @as_one_loop_nest
 def fit_hits(recipe: Recipe, path: Path, hypothesis: Hypothesis) -> Columns:
     """The Gaussian fit to all hits. Under `moliere` it is a pilot, and needs no interval."""
+    fit = partial(_fit_path, recipe, hypothesis)
+    return in_narrow_blocks(fit, path) if recipe.platform == "cpu" else fit(path)
+
+
+def _fit_path(recipe: Recipe, hypothesis: Hypothesis, path: Path) -> Columns:
     posterior = Posterior.of(recipe.rounded(path), *hypothesis)
     grid, rough = posterior.grid(GRID_POINTS), posterior.rough(recipe.prior)
     if recipe.model == "moliere":

@@ -53,7 +53,8 @@ def prepared(tracks: Tracks, settings: Settings) -> Tracks:
     return order(tracks, sigma=float(np.max(detector.sigma)), planes=not detector.is_bulk)
 
 
-def screen(tracks: Tracks, detector: Detector) -> Screened:
+def screen(tracks: Tracks, settings: Settings) -> Screened:
+    detector = settings.detector
     status = np.where(tracks.n_hits < FEWEST_HITS, Status.too_few_hits, Status.ok)
     sigma = np.atleast_2d(detector.sigma)
     layer = None
@@ -69,6 +70,8 @@ def screen(tracks: Tracks, detector: Detector) -> Screened:
         sigma = sigma[:, [1, 0, 2]]
     if tracks.views == 1:
         sigma = sigma[:, [0, 0, 2]]
+    if settings.paraxial:  # z counts as exact
+        sigma = sigma[:, [0, 1, 0]]
     # Errors that are the same all round let the two views share their covariance.
     return Screened(tracks, layer, sigma[:, :1] if (sigma == sigma[0, 0]).all() else sigma, status)
 
@@ -93,7 +96,10 @@ def _find_layers(tracks: Tracks, detector: Detector) -> tuple[np.ndarray, np.nda
     if detector.floating and len(starts):
         z = z - np.repeat(np.minimum.reduceat(z, starts) - faces[0], counts[counts > 0])
     edges, centres, tolerance = layer_bounds(detector)
-    nearest = np.searchsorted(edges, z).astype(np.int32)
+    if detector.floating:  # evenly spaced, which spares the search
+        nearest = np.clip((z - faces[0]) / detector.pitch + 0.5, 0, len(edges)).astype(np.int32)
+    else:
+        nearest = np.searchsorted(edges, z)
     missed = np.flatnonzero(np.abs(z - centres[nearest]) > tolerance[nearest])
 
     way = np.sign(np.diff(nearest))

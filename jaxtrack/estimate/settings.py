@@ -18,6 +18,7 @@ from jaxtrack.physics.presets import get_detector
 from jaxtrack.physics.scattering import checked_model
 from jaxtrack.physics.slowing import tables_for
 from jaxtrack.precision import PRECISIONS
+from jaxtrack.tracks.container import Tracks
 
 DIRECTIONS = ("forward", "backward", "auto")
 
@@ -87,6 +88,12 @@ class Settings:
         """The particle of each hypothesis, and whether it runs backward."""
         ways = (False, True) if self.direction == "auto" else (self.direction == "backward",)
         return [(particle, backward) for particle in self.particles for backward in ways]
+
+    def stops(self, tracks: Tracks) -> np.ndarray | None:
+        """Which tracks are said to stop. None if nothing is said."""
+        if self.stopping is None:
+            return None if self.model == "paper" else tracks.stops
+        return np.ones(len(tracks), bool) if self.stopping else None
 
     def hypotheses(self) -> list[Hypothesis]:
         def rounded(particle: str) -> Any:

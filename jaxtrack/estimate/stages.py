@@ -47,9 +47,11 @@ class Measured:
 class Runner:
     """Takes tracks through the stages of a fit."""
 
-    def __init__(self, settings: Settings, views: int, *, with_range: bool = False) -> None:
-        self.settings, self.with_range = settings, with_range
-        self.team = Team.of(settings, views)
+    def __init__(self, settings: Settings, sample: Tracks) -> None:
+        """It can then measure any tracks of `sample`, also with fewer hits."""
+        self.settings, self.with_range = settings, settings.stops(sample) is not None
+        self.team = Team.of(settings, sample.views)
+        self.lengths = padded_lengths(sample.n_hits, shape_cost=_SHAPE_COST)
 
     def measure(self, tracks: Tracks) -> Measured:
         result = self.measure_hits(tracks)
@@ -60,12 +62,11 @@ class Runner:
     def measure_hits(self, tracks: Tracks) -> Measured:
         """Fit, leave out the strays that show, and fit those tracks again."""
         result = Measured(np.zeros(len(tracks), int), np.zeros(len(tracks.points), bool))
-        lengths = padded_lengths(tracks.n_hits, shape_cost=_SHAPE_COST)
         which, rows = np.arange(len(tracks)), None
         for round_ in range(STRAY_ROUNDS):
-            screened = screen(tracks, self.settings.detector)
+            screened = screen(tracks, self.settings)
             result.status[which] = screened.status
-            stray = self._fit_hits(screened, lengths, which, result, round_ == STRAY_ROUNDS - 1)
+            stray = self._fit_hits(screened, which, result, round_ == STRAY_ROUNDS - 1)
             if not len(stray):
                 break
             rows = np.arange(len(tracks.points)) if rows is None else rows
@@ -79,7 +80,6 @@ class Runner:
     def _fit_hits(
         self,
         screened: Screened,
-        lengths: np.ndarray,
         which: np.ndarray,
         result: Measured,
         last: bool,
@@ -87,7 +87,7 @@ class Runner:
         """Store the results of the tracks `which`, and return the rows of new strays."""
         tracks = screened.tracks
         usable = np.flatnonzero(screened.status == Status.ok)
-        todo = list(blocks(usable, tracks.n_hits[usable], lengths, self.team.recipe.platform))
+        todo = list(blocks(usable, tracks.n_hits[usable], self.lengths, self.team.recipe.platform))
 
         def work(block: Block, device: Any) -> Any:
             return self._fit_block(screened, block, device, last)

@@ -174,7 +174,8 @@ def _posterior(options: _Options, track: _Track) -> tuple[Posterior, Array]:
     hits, usable = _hits(options, track)
     points, sigma, detector = _frozen_unless(usable, (hits.points, hits.sigma, track.detector))
     hits = hits._replace(points=points, sigma=sigma)
-    path, _, folds = trace(hits, detector, thin=not track.tables, **options._asdict())
+    path, unrolled = trace(hits, detector, thin=not track.tables, **options._asdict())
+    folds = unrolled.folds
     return Posterior.of(path, track.tables), usable & ~folds
 
 

@@ -1,5 +1,6 @@
 """The filter as a scan along tracks, and the likelihood from its innovations."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -49,20 +50,25 @@ def misfit(series: Series, strength: Array) -> Misfit:
     """
     steps = series.steps
     constant = len(strength) == 1
+    rescale = 2.0 ** (50 if strength.dtype == jnp.float32 else 100)
 
     def visit(carry: Any, inputs: Any) -> tuple[Any, None]:
-        (state, chi2, log_precision), (step, own_strength) = carry, inputs
+        (state, chi2, product, scalings), (step, own_strength) = carry, inputs
         kick = (strength[0] if constant else own_strength) * step.weight
         state, new = advance(state, step, kick)
-        # Both sums are taken about what is expected of a hit, so that float32 can hold them.
+        # Summed about what is expected of a hit, so that float32 can hold it.
         chi2 = chi2 + step.valid * (new.value**2 * new.precision - 1)
-        log_precision = log_precision + step.valid * log(new.precision * step.error_variance)
-        return (state, chi2, log_precision), None
+        # Logarithms are dear, so the factors are multiplied, and rescaled before they underflow.
+        product = product * jnp.where(step.valid > 0, new.precision * step.error_variance, 1)
+        small = product < 1 / rescale
+        return (state, chi2, jnp.where(small, product * rescale, product), scalings + small), None
 
     state = start(series.first_variance, row(steps, 0), strength[0] * steps.weight[0])
     rest = row((steps, None if constant else strength), slice(1, None))
-    (_, chi2, log_precision), _ = jax.lax.scan(visit, (state, 0 * state.slope, 0 * state.bb), rest)
-    return Misfit(chi2.sum(0), -jnp.broadcast_to(log_precision, chi2.shape).sum(0))
+    first = state, 0 * state.slope, 1 + 0 * state.bb, 0 * state.bb
+    (_, chi2, product, scalings), _ = jax.lax.scan(visit, first, rest)
+    log_determinant = scalings * math.log(rescale) - jnp.log(product)
+    return Misfit(chi2.sum(0), jnp.broadcast_to(log_determinant, chi2.shape).sum(0))
 
 
 def degrees_of_freedom(series: Series) -> Array:

@@ -1,6 +1,7 @@
 """Many tracks of different lengths, in flat arrays."""
 
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -58,8 +59,27 @@ class Tracks:
         counts = self.n_hits[index]
         offsets = offsets_of(counts)
         rows = np.arange(offsets[-1]) + np.repeat(self.offsets[index] - offsets[:-1], counts)
+        return self._for_tracks(index).with_rows(rows, offsets)
+
+    def pieces(self, hits: int) -> list["Tracks"]:
+        """Runs of whole tracks with about this many hits each, which share this one's memory."""
+        count = max(round(len(self.points) / hits), 1)
+        inner = np.searchsorted(self.offsets, np.arange(1, count) * len(self.points) / count)
+        edges = [0, *np.unique(inner[inner < len(self)]), len(self)]
+        return [self._between(first, last) for first, last in pairwise(edges)]
+
+    def _between(self, first: int, last: int) -> "Tracks":
+        rows = slice(self.offsets[first], self.offsets[last])
         return replace(
-            self.with_rows(rows, offsets),
+            self._for_tracks(slice(first, last)),
+            points=self.points[rows],
+            offsets=self.offsets[first : last + 1] - self.offsets[first],
+            sigma=None if self.sigma is None else self.sigma[rows],
+        )
+
+    def _for_tracks(self, index: np.ndarray | slice) -> "Tracks":
+        return replace(
+            self,
             keys={name: column[index] for name, column in self.keys.items()},
             p_true=None if self.p_true is None else self.p_true[index],
             stops=None if self.stops is None else self.stops[index],

@@ -9,7 +9,7 @@ from jaxtrack.kalman.filter import Series
 from jaxtrack.kalman.step import Step
 from jaxtrack.physics.crossing import crossing
 from jaxtrack.physics.detector import Detector
-from jaxtrack.tracks.unroll import Frames, project, unroll
+from jaxtrack.tracks.unroll import Unrolled, project, unroll
 
 SMALLEST_ERROR = 1e-8  # cm: keeps the filter finite for hits that are given as exact
 
@@ -89,14 +89,12 @@ class Hits(NamedTuple):
 
 def trace(
     hits: Hits, detector: Detector, views: int, *, thin: bool, correlated: bool, paraxial: bool
-) -> tuple[Path, Frames, Array]:
-    """Unroll tracks and add the detector's matter. Also their frames, and whether they fold."""
-    points = tuple(hits.points[:, None, ..., axis] for axis in range(3))
-    variance = tuple(
-        hits.sigma[:, None, ..., axis] ** 2 + SMALLEST_ERROR**2 + jnp.zeros_like(points[0])
-        for axis in range(hits.sigma.shape[-1])
-    )
-    place = jnp.arange(1, len(hits.points)).reshape(-1, *[1] * (points[0].ndim - 1))
+) -> tuple[Path, Unrolled]:
+    """Unroll tracks and add the detector's matter."""
+    points = jnp.moveaxis(hits.points, -1, 1)
+    variance = jnp.moveaxis(hits.sigma, -1, 1) ** 2 + SMALLEST_ERROR**2
+    variance = jnp.broadcast_to(variance, (len(points), variance.shape[1], *points.shape[2:]))
+    place = jnp.arange(1, len(points)).reshape(-1, *[1] * (points.ndim - 1))
     valid = (place < hits.n_hits).astype(hits.points.dtype)
     track = (project if paraxial else unroll)(points, variance, valid, views=views)
 
@@ -104,7 +102,7 @@ def trace(
     matter = crossing(detector, track.length * valid, layer, thin=thin)
     length = jnp.where(valid > 0, track.length, 1.0)
     # Not from the views' variances: those follow the track's wiggles, and would explain them away.
-    size = jnp.sqrt(sum(variance))
+    size = jnp.sqrt(variance.sum(1, keepdims=True))
     path = Path(
         length,
         track.rise * valid,
@@ -117,4 +115,4 @@ def trace(
         detector.correlation * valid if correlated else None,
         size[1:] / size[:-1] if correlated else None,
     )
-    return path, track.frames, track.folds
+    return path, track

@@ -7,13 +7,12 @@ it. For small angles this is exact whatever the curve, so the smoothing hardly m
 Arrays are (hits or steps, 1 or views, *batch), and a vector is a tuple of three of them.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-
-from jaxtrack.numerics import running_sum
 
 Vector = tuple[Array, ...]
 
@@ -33,113 +32,125 @@ class Frames(NamedTuple):
 class Unrolled(NamedTuple):
     """Each step's length and rise, and each hit's error variance in the views.
 
-    `folds` marks a track that doubles back on itself, as one whose hits are out of order does.
+    Attributes:
+        frames, end_frames: of every step, and of the first and the last.
+        folds: whether a track doubles back on itself, as one whose hits are out of order does.
     """
 
     length: Array
     rise: Array
     variance: Array
     frames: Frames
+    end_frames: Frames
     folds: Array
 
 
-def unroll(points: Vector, variance: Vector, valid: Array, *, views: int) -> Unrolled:
+def unroll(points: Array, variance: Array, valid: Array, *, views: int) -> Unrolled:
     """Unroll tracks whose padding repeats their last hit.
 
-    `variance` holds the hit errors along x, y and z, or one array if they are equal. `valid` is
-    1 for real steps. A single view lies in the x-z plane.
+    `points` is (hits, 3, *batch). `variance` holds the hit errors along x, y and z, or along all
+    alike. `valid` is 1 for real steps. A single view lies in the x-z plane.
     """
-    steps = tuple(jnp.diff(x, axis=0) for x in points)
-    every_hit = jnp.concatenate([jnp.ones_like(valid[:1]), valid])
-    noise = (sum(variance) / len(variance) * every_hit).sum(0) / every_hit.sum(0)
-    spacing = _spacing(points, steps, valid)
+    steps = points[1:] - points[:-1]
+    noise = (variance[0] + (variance[1:] * valid).sum(0)).mean(0) / (1 + valid.sum(0))
+    spacing = _spacing(points, valid)
     tension = (noise / (2 * _ANGLE_NOISE * spacing) ** 2) ** (2 / 3)
-    offset = _offsets_from_curve(steps, tension * valid[1:])
-    chord = tuple(step - jnp.diff(o, axis=0) for step, o in zip(steps, offset, strict=True))
-    arc = _norm(chord)
-    tangent = tuple(x * (valid / arc) for x in chord)
-    axes, turn = _transport(tangent, views)
-    if views == 2 and len(variance) == 3:
-        axes, turn = _uncorrelated(axes, turn, [v[1:] * valid for v in variance])
+    pull, base = _taut_string(steps, valid, tension)
+    explained = 3 * jnp.sqrt(noise)
 
-    axes_at_hits = tuple(map(_at_hits, axes))
-    along = _dot(offset, tuple(map(_at_hits, tangent)))
-    # An offset along the curve that hit errors can explain says nothing of where the hit lies.
-    along = along - jnp.clip(along, -3 * jnp.sqrt(noise), 3 * jnp.sqrt(noise))
-    # What is left of the hit errors still lengthens the curve, by a known amount.
+    def bend(carry: Any, inputs: Any) -> Any:
+        """Find the curve's next step, and turn the frame at the hit between the two."""
+        (before, offset, heading, least), (step, real, pull, base) = carry, inputs
+        next_offset = base + pull * offset
+        chord = _vector(step - next_offset + offset)
+        arc = _norm(chord)
+        tangent = tuple(
+            jnp.where(real > 0, x / arc, y) for x, y in zip(chord, before.tangent, strict=True)
+        )
+        axes, turn = _transport(before.axes, before.tangent, tangent)
+        after = Frames(tangent, axes, before.slope + turn)
+        middle = jax.tree.map(lambda x, y: (x + y) / 2, before, after)
+        along = _dot(_vector(offset), middle.tangent)
+        # An offset along the curve that hit errors can explain says nothing of where the hit lies.
+        along = along - jnp.clip(along, -explained, explained)
+        hit = along, _dot(_vector(offset), middle.axes), turn * along / 2
+        # The heading of the last few steps shows a turn that smoothing has spread out.
+        least = jnp.minimum(least, _dot(heading, tangent))
+        heading = tuple((x + y) / 2 for x, y in zip(heading, tangent, strict=True))
+        return (after, next_offset, heading, least), (arc, after, hit, middle.axes)
+
+    tangent = _vector(steps[0] - base[0])
+    tangent = tuple(x / _norm(tangent) for x in tangent)
+    axes = _first_axes(tangent, views)
+    first = Frames(tangent, axes, 0 * axes[0])
+    start = first, 0 * steps[0], tangent, 0 * tangent[0]
+    (last, _, _, least), outputs = jax.lax.scan(bend, start, (steps, valid, pull, base))
+    arc, frames, at_hits, axes = outputs
+
+    # The last hit lies on the curve. What is left of the errors lengthens that by a known amount.
+    along, across, corner = (jnp.concatenate([x[1:], 0 * x[:1]]) for x in at_hits)
     excess = views * noise / (1 + 4 * tension) ** 1.5 / spacing
-    length = jnp.maximum(arc - excess + jnp.diff(along, axis=0), arc / 10)
-    slope = running_sum(turn[:-1])
-    corner = turn * along / 2
-    across = jnp.diff(_dot(offset, axes_at_hits), axis=0) + corner[1:] + corner[:-1]
-    if len(variance) == 3:
-        squares = tuple(x * x for x in axes_at_hits)
-        variance = (_dot(variance, squares) / sum(squares),)
-    folds = _folds(tangent, 1) | _folds(tangent, 3)
-    frames = Frames(tangent, axes, slope)
-    return Unrolled(length, slope * length + across, variance[0], frames, folds)
+    length = jnp.maximum(arc - excess + along - at_hits[0], arc / 10)
+    rise = frames.slope * length + across - at_hits[1] + corner + at_hits[2]
+    ends = jax.tree.map(lambda *both: jnp.stack(both), first, last)
+    track = Unrolled(length, rise, variance, frames, ends, least[0] < -0.3)
+    if variance.shape[1] == 1:
+        return track
+    axes = tuple(jnp.concatenate([x, y[None]]) for x, y in zip(axes, last.axes, strict=True))
+    return _with_uneven_errors(track, axes, valid)
 
 
-def project(points: Vector, variance: Vector, valid: Array, *, views: int) -> Unrolled:
+def project(points: Array, variance: Array, valid: Array, *, views: int) -> Unrolled:
     """The paper's paraxial picture: x and y are the views, and z is the path."""
-    *sideways, depth = (jnp.diff(x, axis=0) for x in points)
-    rise = jnp.concatenate(sideways[:views], axis=1)
-    forward, zero = jnp.sign(depth) * valid, jnp.zeros_like(valid)
-    axes = tuple(
-        jnp.concatenate([zero + (i == view) for view in range(views)], 1) for i in range(3)
+    steps = points[1:] - points[:-1]
+    rise, depth = steps[:, :views], steps[:, 2:]
+    forward, zero = jnp.sign(depth[:1]), jnp.zeros_like(valid[:1])
+    axes = tuple(jnp.concatenate([zero + (i == j) for j in range(views)], 1) for i in range(3))
+    frame = Frames((zero, zero, forward), axes, 0 * axes[0])
+    frames, ends = (
+        jax.tree.map(partial(jnp.repeat, repeats=n, axis=0), frame) for n in (len(rise), 2)
     )
-    folds = ((forward * forward[0] <= 0) & (valid > 0)).any(0)[0]
-    frames = Frames((zero, zero, forward), axes, jnp.zeros_like(rise))
-    return Unrolled(jnp.abs(depth), rise, jnp.concatenate(variance[:views], 1), frames, folds)
+    folds = ((depth * forward <= 0) & (valid > 0)).any(0)[0]
+    return Unrolled(jnp.abs(depth), rise, variance[:, :views], frames, ends, folds)
 
 
-def _spacing(points: Vector, steps: Vector, valid: Array) -> Array:
+def _spacing(points: Array, valid: Array) -> Array:
     """The mean step, over several hits where possible, since hit errors lengthen single steps."""
-    single = (_norm(steps) * valid).sum(0) / jnp.maximum(valid.sum(0), 1)
+    overall = _norm(_vector(points[-1] - points[0])) / jnp.maximum(valid.sum(0), 1)
     whole = valid[_SPACING_LAG - 1 :]
     if not len(whole):
-        return single + 1e-30
-    strides = _norm(tuple(x[_SPACING_LAG:] - x[:-_SPACING_LAG] for x in points))
+        return overall
+    strides = _norm(_vector(points[_SPACING_LAG:] - points[:-_SPACING_LAG], axis=1))
     several = (strides * whole).sum(0) / jnp.maximum(whole.sum(0), 1) / _SPACING_LAG
-    return jnp.where(whole[0] > 0, several, single) + 1e-30
+    return jnp.where(whole[0] > 0, several, overall)
 
 
-def _offsets_from_curve(steps: Vector, tension: Array) -> Vector:
-    """Of the hits from a taut string tied to the two end hits: a tridiagonal system."""
+def _taut_string(steps: Array, valid: Array, tension: Array) -> tuple[Array, Array]:
+    """The curve is a string tied to the two end hits, and pulled toward the others.
+
+    This is the first sweep of its tridiagonal system. The offset from the curve of the hit that
+    ends a step is then `base + pull *` that of the hit that starts it.
+    """
 
     def eliminate(carry: Any, inputs: Any) -> Any:
-        (ratio, partial), (pull, bend) = carry, inputs
-        ratio = pull / (1 + pull * (2 - ratio))
-        return ((ratio, ratio * (bend + partial)),) * 2
+        (pull, base, next_step, next_real), (step, real) = carry, inputs
+        pull = tension * next_real / (1 + tension * (2 - pull))
+        base = pull * (step - next_step + base)
+        return (pull, base, step, real), (pull, base)
 
-    def substitute(later: Array, inputs: Any) -> Any:
-        ratio, partial = inputs
-        return (partial + ratio * later,) * 2
-
-    bends = -jnp.diff(jnp.concatenate(steps, axis=1), axis=0)
-    _, reduced = jax.lax.scan(eliminate, (0 * tension[0], 0 * bends[0]), (tension, bends))
-    _, inner = jax.lax.scan(substitute, 0 * bends[0], reduced, reverse=True)
-    return tuple(jnp.split(_pad_ends(inner), 3, axis=1))
+    zero = 0 * valid[0] * tension
+    start = zero, zero * steps[0], 0 * steps[0], 0 * valid[0]
+    return jax.lax.scan(eliminate, start, (steps, valid), reverse=True)[1]
 
 
-def _transport(tangent: Vector, views: int) -> tuple[Vector, Array]:
-    """The transverse axes in each step, and the curve's turn along them at each hit."""
-    before, after = tuple(x[:-1] for x in tangent), tuple(x[1:] for x in tangent)
-    closeness = jnp.maximum(1 + _dot(before, after), 1e-3)
-    bisector = tuple((x + y) / closeness for x, y in zip(before, after, strict=True))
-
-    def carry_on(axes: Vector, inputs: Any) -> Any:
-        sine = _dot(axes, inputs[0])
-        axes = tuple(x - sine * y for x, y in zip(axes, inputs[1], strict=True))
-        return axes, (axes, sine)
-
-    first = _first_axes(tuple(x[0] for x in tangent), views)
-    _, (later, sine) = jax.lax.scan(carry_on, first, (after, bisector))
-    # The angle over its sine, by a Padé form of arctan in the half-angle's squared tangent.
-    half = (2 - closeness) / closeness
-    turn = sine * (2 * (15 + 4 * half) / (closeness * (15 + 9 * half)))
-    axes = tuple(jnp.concatenate([x[None], xs]) for x, xs in zip(first, later, strict=True))
-    return axes, _pad_ends(turn)
+def _transport(axes: Vector, before: Vector, after: Vector) -> tuple[Vector, Array]:
+    """Turn the axes as little as takes one tangent to the next. Also the turn along each axis."""
+    inverse, sine = 1 / jnp.maximum(1 + _dot(before, after), 1e-3), _dot(axes, after)
+    tilt = sine * inverse
+    axes = tuple(x - tilt * (y + z) for x, y, z in zip(axes, before, after, strict=True))
+    # The angle, by a Padé form of arctan in the half-angle's squared tangent.
+    half = 2 * inverse - 1
+    return axes, tilt * ((30 + 8 * half) / (15 + 9 * half))
 
 
 def _first_axes(tangent: Vector, views: int) -> Vector:
@@ -153,32 +164,33 @@ def _first_axes(tangent: Vector, views: int) -> Vector:
     return tuple(jnp.concatenate(pair) for pair in zip(first, second, strict=True))
 
 
-def _uncorrelated(axes: Vector, turn: Array, variance: list[Array]) -> tuple[Vector, Array]:
-    """Turn the views about the track, so that their hit errors are on the whole uncorrelated."""
-    u, v = tuple(x[:, :1] for x in axes), tuple(x[:, 1:] for x in axes)
-    uu, uv, vv = (
-        sum((w * x * y).sum(0) for w, x, y in zip(variance, one, other, strict=True))
-        for one, other in ((u, u), (u, v), (v, v))
-    )
-    # The small term settles the angle, and its gradient, when the errors are the same all round.
-    angle = jnp.arctan2(2 * uv, uu - vv + 1e-7 * (uu + vv) + 1e-100) / 2
-    cos, sin = jnp.cos(angle), jnp.sin(angle)
-    of_u, of_v = jnp.concatenate([cos, -sin]), jnp.concatenate([sin, cos])
-    *turned, turn = (of_u * x[:, :1] + of_v * x[:, 1:] for x in (*axes, turn))
-    return tuple(turned), turn
+def _with_uneven_errors(track: Unrolled, axes: Vector, valid: Array) -> Unrolled:
+    """Project errors along x, y and z on the axes at each hit.
+
+    Two views are first turned about the track, so that their errors are on the whole uncorrelated.
+    """
+    variance = _vector(track.variance, axis=1)
+    if track.rise.shape[1] == 2:
+        u, v = tuple(x[1:, :1] for x in axes), tuple(x[1:, 1:] for x in axes)
+        weights = tuple(w[1:] * valid for w in variance)
+        uv = _dot(weights, tuple(x * y for x, y in zip(u, v, strict=True))).sum(0)
+        excess = _dot(weights, tuple(x * x - y * y for x, y in zip(u, v, strict=True))).sum(0)
+        # The small term settles the angle, and its gradient, if the errors are the same all round.
+        angle = jnp.arctan2(2 * uv, excess + 1e-7 * track.variance[0].sum(0) * valid.sum(0)) / 2
+        cos, sin = jnp.cos(angle), jnp.sin(angle)
+        of_u, of_v = jnp.concatenate([cos, -sin]), jnp.concatenate([sin, cos])
+
+        def turned(arrays: Any) -> Any:
+            return jax.tree.map(lambda x: of_u * x[:, :1] + of_v * x[:, 1:], arrays)
+
+        frames, ends = (Frames(f.tangent, *turned(f[1:])) for f in (track.frames, track.end_frames))
+        track = track._replace(rise=turned(track.rise), frames=frames, end_frames=ends)
+        axes = turned(axes)
+    return track._replace(variance=_dot(variance, tuple(x * x for x in axes)))
 
 
-def _folds(tangent: Vector, lag: int) -> Array:
-    cosine = _dot(tuple(x[lag:] for x in tangent), tuple(x[:-lag] for x in tangent))
-    return (cosine < -0.5).any(0)[0]
-
-
-def _at_hits(x: Array) -> Array:
-    return (jnp.concatenate([x[:1], x]) + jnp.concatenate([x, x[-1:]])) / 2
-
-
-def _pad_ends(x: Array) -> Array:
-    return jnp.pad(x, [(1, 1)] + [(0, 0)] * (x.ndim - 1))
+def _vector(x: Array, axis: int = 0) -> Vector:
+    return tuple(jax.lax.slice_in_dim(x, i, i + 1, axis=axis) for i in range(3))
 
 
 def _dot(u: Vector, v: Vector) -> Array:

@@ -10,6 +10,7 @@ import pytest
 import jaxtrack as jt
 from jaxtrack.design.problem import quick_compilation
 from jaxtrack.estimate.screening import screen
+from jaxtrack.estimate.settings import Settings
 
 HITS = 14
 BULK = jt.Detector.bulk("liquid_argon", sigma=[0.02, 0.03, 0.01], pitch=2, length=2 * HITS)
@@ -164,4 +165,4 @@ def test_a_thick_layer_close_behind_a_thin_one_keeps_its_hit():
         z=[0, 0.02, 1], thickness=[0.02, 0.5, 0.1], material="silicon", sigma=1
     )
     track = jt.Tracks(np.outer(stack.z, [0, 0, 1]), np.array([0, 3]))
-    assert list(screen(track, stack).layer) == [0, 1, 2]
+    assert list(screen(track, Settings.of(stack)).layer) == [0, 1, 2]
