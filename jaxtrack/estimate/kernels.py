@@ -182,7 +182,7 @@ def _describe(recipe: Recipe, posterior: Posterior, theta: Array) -> Columns:
     if recipe.correlated:
         series = path._replace(correlation=None).series()
         backward = run_backward(series, run_filter(series, kicks, lambda _, new: new)[1])
-    return columns | {"strength": strength, "stray": stray_hits(path, backward, kicks)}
+    return columns | {"strength": strength, "stray": stray_hits(path, backward, strength)}
 
 
 def _kink(recipe: Recipe, posterior: Posterior, theta: Array) -> Columns:

@@ -21,7 +21,7 @@ Prior = Callable[[Array], Array]
 
 # The search runs from 3 rad of scattering in each step to a track so thin (u = 0.5) that its
 # likelihood is within 1e-4 of a straight line's.
-_LARGEST_VARIANCE, _THINNEST = 9.0, 0.5
+LARGEST_VARIANCE, THINNEST = 9.0, 0.5
 _STRIDE = 8
 _FIRST_MODE = 4.73  # the u at which the longest bending mode equals the hit errors in it
 
@@ -100,8 +100,8 @@ class Posterior(NamedTuple):
         """Of theta: a particle that all but stops at the last hit, and a straight line."""
         path, slowing = jax.lax.stop_gradient(self)
         steps = path.valid.sum(0)[0]
-        low = slowing.momentum_of(_LARGEST_VARIANCE * steps / path.radiation_lengths.sum(0)[0])
-        high = slowing.momentum_of(_THINNEST**4 / path.thickness_scale())
+        low = slowing.momentum_of(LARGEST_VARIANCE * steps / path.radiation_lengths.sum(0)[0])
+        high = slowing.momentum_of(THINNEST**4 / path.thickness_scale())
         if slowing.tables:
             ends = zip(slowing.tables, slowing.total, strict=True)
             low = jnp.stack([table.momentum(total / steps / 100) for table, total in ends]).max(0)

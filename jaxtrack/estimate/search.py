@@ -138,7 +138,9 @@ def _climb(
         safe = (curvature < 0) & (peak.theta + move >= low) & (peak.theta + move <= high)
         move = xp.clip(xp.where(safe, move, (low + high) / 2 - peak.theta), -1, 1)
         peak = _choose(going, Peak(peak.theta + move, height + slope * move / 2, curvature), peak)
-        return going & (xp.abs(move) > xp.where(safe, tolerance, tolerance**2)), low, high, peak
+        # A broad peak lies near a level edge, where the skewed form fits less well.
+        enough = tolerance * xp.clip(xp.sqrt(xp.abs(curvature)) / 3, 0.4, 1)
+        return going & (xp.abs(move) > xp.where(safe, enough, tolerance**2)), low, high, peak
 
     return _repeat(step, wanted, low, high, Peak(start, 0 * start, 0 * start))[-1]
 
@@ -160,27 +162,27 @@ def _interval(curve: Curve, peak: Peak, grid: Array, values: Array) -> Array:
     inner, outer = xp.stack([first, last]), _at(grid, beyond)
 
     def step(carry: Any) -> Any:
-        going, theta, inner, outer, miss = carry
+        going, theta, inner, outer, last = carry
         z = root_of_fall(curve(xp.where(going, theta, xp.nan)))
         inner, outer = _choose(z < 1, (theta, z), inner), _choose(z < 1, outer, (theta, z))
-        share = xp.clip((1 - inner[1]) / (outer[1] - inner[1]), 0.1, 0.9)
-        between = inner[0] + share * (outer[0] - inner[0])
-        # z is a parabola from the peak, whose first slope is known unless the peak is on an edge.
+        secant = theta + (1 - z) * (theta - last[0]) / (z - last[1])
+        between = xp.where(_between(secant, inner[0], outer[0]), secant, (inner[0] + outer[0]) / 2)
+        # Near a narrow peak z is a parabola, whose first slope the curvature gives.
         linear = xp.abs(theta - peak.theta) / width
-        linear = xp.where(xp.abs(linear - z) < 0.3 * z, linear, z)
+        regular = (xp.abs(linear - z) < 0.3 * z) & (width < 0.35)
         scale = 2 / (linear + xp.sqrt(linear**2 + 4 * (z - linear)))
         scaled = peak.theta + (theta - peak.theta) * scale
-        close = xp.abs(z - 1) < xp.where((linear == z) | (width > 0.35), 0.01, 0.08)
-        trusted = _between(scaled, inner[0], outer[0]) & (close | (xp.abs(z - 1) < miss / 3))
+        close = xp.abs(z - 1) < xp.where(regular, 0.08, 0.005)
+        trusted = regular & _between(scaled, inner[0], outer[0]) & (xp.abs(z - 1) < 0.3)
         moved = xp.where(going, xp.where(trusted, scaled, xp.where(close, theta, between)), theta)
         going = going & ~close & (xp.abs(outer[0] - inner[0]) > 1e-4)
-        return going, moved, inner, outer, xp.abs(z - 1)
+        return going, moved, inner, outer, (theta, z)
 
     width = 1 / xp.sqrt(-peak.curvature)
     guess = peak.theta + xp.stack([-width, width]) - _SKEW * width**2 / 6
     guess = xp.where(_between(guess, inner, outer), guess, (inner + outer) / 2)
     ends = (inner, 0 * inner), (outer, root_of_fall(_at(values, beyond)))
-    return _repeat(step, bounded, xp.where(bounded, guess, outer), *ends, 2 + 0 * inner)[0]
+    return _repeat(step, bounded, xp.where(bounded, guess, outer), *ends, ends[1])[0]
 
 
 def _repeat(step: Callable[[Any], Any], going: Array, *state: Any) -> Any:

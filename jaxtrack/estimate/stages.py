@@ -16,6 +16,7 @@ from jaxtrack.estimate.settings import Settings
 from jaxtrack.estimate.status import Status
 from jaxtrack.estimate.strays import spikes
 from jaxtrack.estimate.team import Columns, Team, stacked
+from jaxtrack.estimate.uniform import fit_uniform
 from jaxtrack.tracks.container import Tracks
 
 STRAY_ROUNDS = 4
@@ -86,7 +87,11 @@ class Runner:
     ) -> np.ndarray:
         """Store the results of the tracks `which`, and return the rows of new strays."""
         tracks = screened.tracks
-        usable = np.flatnonzero(screened.status == Status.ok)
+        waiting = screened.status == Status.ok
+        for done, columns in fit_uniform(screened, self.settings):
+            result.store(which[done], columns)
+            waiting[done] = False
+        usable = np.flatnonzero(waiting)
         todo = list(blocks(usable, tracks.n_hits[usable], self.lengths, self.team.recipe.platform))
 
         def work(block: Block, device: Any) -> Any:

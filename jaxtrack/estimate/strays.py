@@ -14,15 +14,18 @@ _THRESHOLD = {1: 15.1, 2: 18.4}
 _KINK = 100  # a hit is no stray if a kick of this many times the usual variance explains as much
 
 
-def stray_hits(path: Path, backward: Backward, kick_variance: Array) -> Array:
+def stray_hits(path: Path, backward: Backward, strength: Array) -> Array:
     """(hits, *batch) the worst strays. Ones that these hide show when the track is fitted again."""
     present = jnp.concatenate([path.valid[:1], path.valid])[:, 0]
     score, precision = hit_residuals(backward)
     views = score.shape[1]
     misfit = (score**2 / (precision + 1e-30)).sum(1) * present
 
+    # Not the local variance: a fit explains a stray last hit by a particle that stops there.
+    usual = jnp.where(path.valid > 0, strength, jnp.inf).min(0) * path.radiation_lengths
+
     def kink_gain(place: Array) -> Array:
-        pull, extra = backward.on_kick.drifted_back(place), _KINK * kick_variance
+        pull, extra = backward.on_kick.drifted_back(place), _KINK * usual
         return (extra * pull.b**2 / (1 + extra * pull.bb)).sum(1)
 
     reach = jnp.sqrt(3 * path.spread)

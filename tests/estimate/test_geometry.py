@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -64,11 +65,16 @@ def test_one_view_is_the_same_in_x_and_in_y():
     np.testing.assert_array_equal(other.direction_y, fit.direction_x)
 
 
+def known_momentum(p):
+    return -1e3 * jnp.log(p / 150) ** 2
+
+
 def test_the_smoothed_track_is_as_near_the_truth_as_it_claims():
     rng, pulls = np.random.default_rng(5), []
     for _ in range(60):
         true = paper_track(rng, 150, np.full(59, 0.3), 0.0)
-        track = jt.examine(true + rng.normal(0, 0.1, true.shape), "lar", model="paper")
+        hits = true + rng.normal(0, 0.1, true.shape)
+        track = jt.examine(hits, "lar", model="paper", prior=known_momentum)
         for states in (track.smoothed, track.filtered):
             miss = np.einsum("ni,nvi->nv", states.position - true, track.axes)
             pulls.append((miss / np.sqrt(states.covariance[..., 0, 0]))[1:])

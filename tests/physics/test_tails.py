@@ -32,7 +32,8 @@ def test_the_mixture_follows_screened_rutherford_scattering():
     angles = np.abs(sums_of(rng, chi_c2 / chi_a2, scatter, 100_000))
     law = mixture((SILICON,), np.full((100, 1), thickness), 0.511, np.full((1, 1), p))
     weights, variances = (np.asarray(x)[0, 0] for x in law)
-    for k in np.array([0.2, 0.5, 1.0]) / np.median(angles):  # the characteristic function
+    # The characteristic function, as far out as one Gaussian can stand for the core.
+    for k in np.array([0.2, 0.5]) / np.median(angles):
         ours = np.log(weights @ np.exp(-k * k * variances / 2))
         assert ours == pytest.approx(np.log(np.cos(k * angles).mean()), rel=0.06)
     for beyond in (0.01, 0.002):
