@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 
 import jaxtrack as jt
 
-PLANES, TRACKS, MOMENTUM = 10, 1000, 500.0
+PLANES, TRACKS, MOMENTUM = 10, 2000, 500.0
 OPTIONS = {"model": "paper", "paraxial": True}
 NOMINAL = jt.Detector.stack(z=2 * np.arange(PLANES), thickness=0.03, material="silicon", sigma=2e-3)
 MICRON = 1e-4

@@ -171,8 +171,9 @@ def _with_uneven_errors(track: Unrolled, axes: Vector, valid: Array) -> Unrolled
     """
     variance = _vector(track.variance, axis=1)
     if track.rise.shape[1] == 2:
-        u, v = tuple(x[1:, :1] for x in axes), tuple(x[1:, 1:] for x in axes)
-        weights = tuple(w[1:] * valid for w in variance)
+        u, v = tuple(x[:, :1] for x in axes), tuple(x[:, 1:] for x in axes)
+        present = jnp.concatenate([valid[:1], valid])
+        weights = tuple(w * present for w in variance)
         uv = _dot(weights, tuple(x * y for x, y in zip(u, v, strict=True))).sum(0)
         excess = _dot(weights, tuple(x * x - y * y for x, y in zip(u, v, strict=True))).sum(0)
         # The small term settles the angle, and its gradient, if the errors are the same all round.

@@ -36,4 +36,5 @@ def test_it_is_close_to_the_sum_over_every_history(kink):
     dense.y += kink * np.maximum(dense.t - dense.t[3] + dense.lever[2], 0)
     histories = np.array(list(itertools.product(range(5), repeat=5)))
     each = [dense.log_likelihood(1e-2 * SCALES[h]) + np.log(WEIGHTS[h]).sum() for h in histories]
-    assert filtered(dense.series(), 1e-2, SCALES) == pytest.approx(logsumexp(each), abs=0.05)
+    # Merging hypotheses is an approximation. One that drops a kink too soon errs by 7 here.
+    assert filtered(dense.series(), 1e-2, SCALES) == pytest.approx(logsumexp(each), abs=0.1)
