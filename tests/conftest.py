@@ -17,7 +17,9 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         config.add_cleanup(folder.cleanup)
-        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder.name)
+        os.environ["JAXTRACK_CACHE"] = os.environ.setdefault(
+            "JAX_COMPILATION_CACHE_DIR", folder.name
+        )
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     # One worker may meet an entry that another is still writing. It then compiles for itself.
     config.addinivalue_line("filterwarnings", "ignore:Error .* persistent compilation cache")

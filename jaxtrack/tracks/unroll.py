@@ -18,7 +18,7 @@ Vector = tuple[Array, ...]
 
 # The curve is smoothed until hit errors turn it by this angle.
 _ANGLE_NOISE = 0.03
-_SPACING_LAG = 8
+_STRIDE = 16
 
 
 class Frames(NamedTuple):
@@ -53,7 +53,7 @@ def unroll(points: Array, variance: Array, valid: Array, *, views: int) -> Unrol
     """
     steps = points[1:] - points[:-1]
     noise = (variance[0] + (variance[1:] * valid).sum(0)).mean(0) / (1 + valid.sum(0))
-    spacing = _spacing(points, valid)
+    spacing, bending = _pace(points, valid, views * noise)
     tension = (noise / (2 * _ANGLE_NOISE * spacing) ** 2) ** (2 / 3)
     pull, base = _taut_string(steps, valid, tension)
     explained = 3 * jnp.sqrt(noise)
@@ -87,10 +87,13 @@ def unroll(points: Array, variance: Array, valid: Array, *, views: int) -> Unrol
     (last, _, _, least), outputs = jax.lax.scan(bend, start, (steps, valid, pull, base))
     arc, frames, at_hits, axes = outputs
 
-    # The last hit lies on the curve. What is left of the errors lengthens that by a known amount.
+    # The last hit lies on the curve.
     along, across, corner = (jnp.concatenate([x[1:], 0 * x[:1]]) for x in at_hits)
-    excess = views * noise / (1 + 4 * tension) ** 1.5 / spacing
-    length = jnp.maximum(arc - excess + along - at_hits[0], arc / 10)
+    # Smoothing cuts the corners of the true path, and what it leaves of the errors lengthens it.
+    damping = (1 + 4 * tension) ** -1.5
+    stretch = jnp.exp(bending * tension * (2 + 6 * tension) * damping)
+    excess = views * noise * damping / spacing
+    length = jnp.maximum(arc * stretch - excess + along - at_hits[0], arc / 10)
     rise = frames.slope * length + across - at_hits[1] + corner + at_hits[2]
     ends = jax.tree.map(lambda *both: jnp.stack(both), first, last)
     track = Unrolled(length, rise, variance, frames, ends, least[0] < -0.3)
@@ -114,15 +117,25 @@ def project(points: Array, variance: Array, valid: Array, *, views: int) -> Unro
     return Unrolled(jnp.abs(depth), rise, variance[:, :views], frames, ends, folds)
 
 
-def _spacing(points: Array, valid: Array) -> Array:
-    """The mean step, over several hits where possible, since hit errors lengthen single steps."""
+def _pace(points: Array, valid: Array, noise: Array) -> tuple[Array, Array]:
+    """The mean step, and half the mean square of the angle by which a step turns.
+
+    Both come from strides of several hits, since hit errors lengthen and turn single steps.
+    """
     overall = _norm(_vector(points[-1] - points[0])) / jnp.maximum(valid.sum(0), 1)
-    whole = valid[_SPACING_LAG - 1 :]
-    if not len(whole):
-        return overall
-    strides = _norm(_vector(points[_SPACING_LAG:] - points[:-_SPACING_LAG], axis=1))
-    several = (strides * whole).sum(0) / jnp.maximum(whole.sum(0), 1) / _SPACING_LAG
-    return jnp.where(whole[0] > 0, several, overall)
+    whole, paired = valid[_STRIDE - 1 :], valid[2 * _STRIDE - 1 :]
+    if not len(paired):
+        return overall, 0 * overall
+    strides = _vector(points[_STRIDE:] - points[:-_STRIDE], axis=1)
+    lengths = _norm(strides)
+    stride = (lengths * whole).sum(0) / jnp.maximum(whole.sum(0), 1) + 1e-15
+    cosine = _dot(tuple(x[_STRIDE:] for x in strides), tuple(x[:-_STRIDE] for x in strides))
+    cosine /= lengths[_STRIDE:] * lengths[:-_STRIDE]
+    alike = (cosine * paired).sum(0) / jnp.maximum(paired.sum(0), 1)
+    bending = -jnp.log(jnp.maximum(alike, 0.3)) - 3 * noise / stride**2
+    long = paired[0] > 0
+    spacing = jnp.where(long, stride / _STRIDE, overall)
+    return spacing, jnp.where(long, jnp.maximum(bending, -0.01) / (2 / 3 * _STRIDE), 0)
 
 
 def _taut_string(steps: Array, valid: Array, tension: Array) -> tuple[Array, Array]:

@@ -80,3 +80,10 @@ def test_the_smoothed_track_is_as_near_the_truth_as_it_claims():
             pulls.append((miss / np.sqrt(states.covariance[..., 0, 0]))[1:])
     assert np.std(pulls[::2]) == pytest.approx(1, abs=0.1)
     assert np.std(pulls[1::2]) == pytest.approx(1, abs=0.1)
+
+
+def test_a_track_that_curls_keeps_its_length():
+    tracks = jt.simulate("gas", 1.0, tracks=1000, seed=6, model="paper")  # 2 rad of bending
+    fit = jt.fit(tracks, "gas", model="paper")
+    assert np.median(fit.length) == pytest.approx(29.9, rel=0.01)
+    assert scores(fit)["coverage"] == pytest.approx(0.68, abs=0.045)
