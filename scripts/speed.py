@@ -99,7 +99,7 @@ def spine(samples: Path | None, **_: Any) -> Iterator[str]:
     tracks, truth = jt.read(samples / "lar_4m.parquet"), pd.read_csv(samples / "lar_4m.truth.csv")
     setup, each = Setup.of(jt.get_detector("lar"), "muon", 0.1), list(tracks)  # type: ignore[call-overload]
     best = {"segment_length": 30.0, "method": "bin_pca", "own_resolution": False}
-    runs = {"SPINE, one core": timed(lambda: with_spine.fit(each, setup, **best)[0])}
+    runs = {"SPINE, one core": timed(lambda: with_spine.fit(each, setup, **best)[:, 0])}
     for model in ("gaussian", "moliere"):
         runs[model] = timed(lambda model=model: jt.fit(tracks, "lar", model=model).p)  # type: ignore[misc]
     yield "| `lar_4m` | tracks a second | ratio | resolution |\n|---|---|---|---|"

@@ -3,10 +3,12 @@
 import os
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from jaxtrack.errors import InputError, InputWarning
 from jaxtrack.estimate.assembly import assemble
@@ -108,12 +110,10 @@ def fit_columns(given: Tracks, settings: Settings) -> Columns:
         return assemble(piece, used, runner.measure(used), settings)
 
     # Pieces fit in the cache, and the host prepares one while the device computes another.
-    pieces = list(
-        in_threads(
-            fit_piece, given.pieces(_PIECE_HITS[runner.team.recipe.platform == "cpu"]), cores()
-        )
-    )
-    columns = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
+    pieces = given.pieces(_PIECE_HITS[runner.team.recipe.platform == "cpu"])
+    with threadpool_limits(1, "blas") if len(pieces) > 1 else nullcontext():  # we use the cores
+        parts = list(in_threads(fit_piece, pieces, cores()))
+    columns = {name: np.concatenate([piece[name] for piece in parts]) for name in parts[0]}
     if settings.rival_errors is None:
         return columns
     rival = replace(settings, detector=settings.rival_errors, rival_errors=None)

@@ -93,14 +93,19 @@ def _find_layers(tracks: Tracks, detector: Detector) -> tuple[np.ndarray, np.nda
     active = np.flatnonzero(detector.active)
     z, faces, counts = tracks.points[:, 2], detector.z[active], tracks.n_hits
     starts = tracks.offsets[:-1][counts > 0]
-    if detector.floating and len(starts):
+    if detector.floating:
         z = z - np.repeat(np.minimum.reduceat(z, starts) - faces[0], counts[counts > 0])
     edges, centres, tolerance = layer_bounds(detector)
     if detector.floating:  # evenly spaced, which spares the search
-        nearest = np.clip((z - faces[0]) / detector.pitch + 0.5, 0, len(edges)).astype(np.int32)
+        z -= faces[0]
+        z /= detector.pitch
+        place = np.clip(np.rint(z), 0, len(edges))
+        z -= place
+        nearest, far = place.astype(np.int32), np.abs(z, out=z) > tolerance[0] / detector.pitch
     else:
         nearest = np.searchsorted(edges, z)
-    missed = np.flatnonzero(np.abs(z - centres[nearest]) > tolerance[nearest])
+        far = np.abs(z - centres[nearest]) > tolerance[nearest]
+    missed = np.flatnonzero(far)
 
     way = np.sign(np.diff(nearest))
     turns = np.flatnonzero((way[1:] != way[:-1]) | (way[1:] == 0))
@@ -108,4 +113,5 @@ def _find_layers(tracks: Tracks, detector: Detector) -> tuple[np.ndarray, np.nda
     off_plane, out_of_order = np.zeros((2, len(tracks)), bool)
     off_plane[np.searchsorted(tracks.offsets, missed, "right") - 1] = True
     out_of_order[owner[turns + 2 < tracks.offsets[owner + 1]]] = True
-    return active.astype(np.int32)[nearest], off_plane, out_of_order
+    layer = nearest if all(detector.active) else active[nearest]
+    return layer.astype(np.int32, copy=False), off_plane, out_of_order

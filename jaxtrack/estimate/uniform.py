@@ -16,7 +16,7 @@ from jaxtrack.physics.scattering import SCATTERING_CONSTANT
 # The curve is smooth enough that these interpolate its maximum to 1e-5.
 _SPACING, _STENCIL = 0.15, 10
 _TO_POWERS = np.linalg.inv(np.vander(np.arange(_STENCIL) - (_STENCIL - 1) / 2))
-_HITS_AT_ONCE = 1 << 17
+_HITS_AT_ONCE = 1 << 18
 
 
 def fit_uniform(screened: Screened, settings: Settings) -> Iterator[tuple[np.ndarray, Columns]]:
@@ -59,10 +59,10 @@ def _fit(positions: np.ndarray, angle_unit: float, matter: float, settings: Sett
     high = max((scale - 4 * np.log(THINNEST / (n - 1))) / 2, low + 3)
     nodes = np.linspace(low, high, int((high - low) / _SPACING) + 2)
     spectrum = Spectrum(positions)
-    table = spectrum.log_likelihood(np.exp(scale - 2 * nodes))
+    table = spectrum.log_likelihood(tuple(np.exp(scale - 2 * nodes)))
     curve = _interpolated(nodes, table)
     coarse = np.unique(np.append(np.arange(0, len(nodes), 5), len(nodes) - 1))
-    grid, values = np.repeat(nodes[coarse, None], count, axis=1), table.T[coarse]
+    grid, values = np.repeat(nodes[coarse, None], count, axis=1), table[coarse]
     with np.errstate(all="ignore"):  # a NaN fails its safeguard
         peak = highest_peak(by_differences(curve, step=2e-3), grid, values, tolerance=2e-3)
         found = with_interval(curve, peak, grid, values)
@@ -88,15 +88,15 @@ def _fit(positions: np.ndarray, angle_unit: float, matter: float, settings: Sett
 
 
 def _interpolated(nodes: np.ndarray, table: np.ndarray) -> Curve:
-    """Through the nearest nodes of `table`, which is (tracks, nodes)."""
-    windows = np.lib.stride_tricks.sliding_window_view(table, _STENCIL, axis=1)
+    """Through the nearest nodes of `table`, which is (nodes, tracks)."""
+    windows = np.lib.stride_tricks.sliding_window_view(table, _STENCIL, axis=0)
 
     def curve(theta: np.ndarray) -> np.ndarray:
         wanted = np.nonzero(~np.isnan(theta))
         place = (theta[wanted] - nodes[0]) / (nodes[1] - nodes[0]) - (_STENCIL - 1) / 2
         first = np.clip(np.rint(place), 0, len(nodes) - _STENCIL).astype(int)
         values = np.full(theta.shape, np.nan)
-        values[wanted] = np.polyval(_TO_POWERS @ windows[wanted[1], first].T, place - first)
+        values[wanted] = np.polyval(_TO_POWERS @ windows[first, wanted[1]].T, place - first)
         return values
 
     return curve

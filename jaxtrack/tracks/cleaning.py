@@ -53,9 +53,20 @@ def unset_points(tracks: Tracks) -> NDArray[np.bool_]:
         level.append(start + rows[block[rows, 2] == np.rint(block[rows, 2])])
     suspects = np.unique(np.concatenate([np.empty(0, int), *marked, *level]))
     suspects = suspects[~unset[suspects]]
+    suspects = suspects[~_in_step(tracks, suspects, unset)]
     if len(suspects):
         unset[suspects] = _off_track(tracks, suspects, unset)
     return unset
+
+
+def _in_step(tracks: Tracks, suspects: np.ndarray, unset: np.ndarray) -> NDArray[np.bool_]:
+    """Whether each suspect plainly continues the two trusted hits before it."""
+    start = tracks.offsets[np.searchsorted(tracks.offsets, suspects, "right") - 1]
+    before = np.maximum(suspects - [[2], [1]], 0)
+    trusted = (suspects - 2 >= start) & ~(unset[before] | np.isin(before, suspects)).any(0)
+    first, second = np.where(trusted[:, None], tracks.points[before], 0)
+    step = np.abs(second - first).max(1, initial=0)
+    return trusted & (np.abs(tracks.points[suspects] - second).max(1, initial=0) < 2 * step)
 
 
 def _off_track(tracks: Tracks, suspects: np.ndarray, unset: np.ndarray) -> NDArray[np.bool_]:
