@@ -49,8 +49,8 @@ MEDIA = {
 
 
 # Below 100 MeV, the standard physics scatters electrons by Urban's model, a fit that is applied to
-# each step. "single" follows every scatter instead, with no model of multiple scattering.
-SCATTERING = {"standard": (), "single": ("EnergyLimit 0.1 MeV", "ThetaLimit 0 rad")}
+# each step. "wentzel" uses the model that it has for all other particles instead.
+SCATTERING = {"standard": (), "wentzel": ("EnergyLimit 0.1 MeV",)}
 
 
 def import_geant4(data_dir: Path) -> Any:

@@ -97,8 +97,8 @@ SAMPLES = {
     "lar_4m_reco": Sample(LEAVING, 0.1, length=399, reco=True),
     "lar_protons": Sample(Beam("lar", "proton", 3000, 700, 1500, 1000), 0.1, stops=True),
     "lar_10m": Sample(Beam("lar", "muon", 1000, 6000, 6000, 1000), 0.1),
-    # Geant4 with no model of multiple scattering
-    "gas_single": Sample(replace(GAS, tracks=4000, scattering="single"), 0.1),
+    # Geant4's other model of an electron's scattering
+    "gas_wentzel": Sample(replace(GAS, tracks=4800, scattering="wentzel"), 0.1),
     # Other hit errors
     "silicon_fine": Sample(SILICON, 0.002),
     "gas_fine": Sample(GAS, 0.03),

@@ -16,8 +16,7 @@ T = TypeVar("T")
 # Lengths that blocks are padded to: 8, 12, 16, 24, 32, 48, and so on.
 _LADDER = np.sort(np.concatenate([2 ** np.arange(3, 31), 3 * 2 ** np.arange(2, 30)]))
 # Hits in a block. A CPU wants its working arrays in cache; a GPU wants many lanes at once.
-_BLOCK_HITS = {"cpu": 1 << 15, "other": 1 << 21}
-_MOST_HITS = 1 << 21
+_CPU_HITS, _MOST_CPU_HITS, _GPU_HITS = 1 << 15, 1 << 19, 1 << 21
 
 
 class Block(NamedTuple):
@@ -64,8 +63,10 @@ def blocks(
     tracks, padded = tracks[order], _rung(counts[order], lengths)
     for length in map(int, lengths[::-1]):
         members = tracks[padded == length]
-        lanes = _power_of_two(_BLOCK_HITS["cpu" if platform == "cpu" else "other"] / length)
-        lanes = min(max(lanes, CPU_LANES), _power_of_two(_MOST_HITS / length))
+        lanes = _power_of_two(_GPU_HITS / length)
+        if platform == "cpu":
+            lanes = max(_power_of_two(_CPU_HITS / length), CPU_LANES)
+            lanes = min(lanes, _power_of_two(_MOST_CPU_HITS / length))
         for start in range(0, len(members), lanes):
             part = members[start : start + lanes]
             yield Block(part.take(np.arange(lanes), mode="clip"), len(part), length)
