@@ -103,7 +103,7 @@ def _find_layers(tracks: Tracks, detector: Detector) -> tuple[np.ndarray, np.nda
         z -= place
         nearest, far = place.astype(np.int32), np.abs(z, out=z) > tolerance[0] / detector.pitch
     else:
-        nearest = np.searchsorted(edges, z)
+        nearest = np.searchsorted(edges, z).astype(np.int32)
         far = np.abs(z - centres[nearest]) > tolerance[nearest]
     missed = np.flatnonzero(far)
 
