@@ -6,6 +6,7 @@ a (b + lambda), where b is Molière's and lambda has Landau's distribution. The 
 and the kinematics of scattering on electrons, thin out the largest values.
 """
 
+import math
 from functools import cache
 from typing import NamedTuple
 
@@ -57,12 +58,12 @@ def mixture(materials: tuple[Material, ...], paths: Array, mass: Array, p: Array
 
     # Each limit on the momentum transfer squared, as a limit on lambda with the same variance.
     def limit(cut: Array | float) -> Array:
-        return 1 / (1 / cut + 1 / (p * p)) / (2 * np.e * transfer2)
+        return 1 / (1 / cut + 1 / (p * p)) / (2 * math.e * transfer2)
 
     on_nuclei = limit(mean([c.nuclear_cut for c in constants]))
     on_protons = limit(3 * (HBAR_C / PROTON_RADIUS) ** 2)
     invariant = mass * mass + ELECTRON_MASS**2 + 2 * ELECTRON_MASS * jnp.sqrt(energy2)
-    on_electrons = limit(4 * (ELECTRON_MASS * p) ** 2 / invariant / np.e)
+    on_electrons = limit(4 * (ELECTRON_MASS * p) ** 2 / invariant / math.e)
 
     # A limit below the width of the core narrows the core itself.
     b = log(2 * transfer2 / screening) + 1 - 2 * np.euler_gamma
