@@ -110,7 +110,7 @@ def _of_one_shape(columns: Columns) -> np.ndarray:
     if steady.any():
         fitted, shapes = fitted[steady], shapes[steady]
     lengths, number = np.unique(shapes, return_counts=True)
-    length = lengths[number >= min(_ENOUGH_TRACKS, number.max())][-1]
+    length = lengths[number >= min(_ENOUGH_TRACKS, int(number.max()))][-1]
     alike = fitted[shapes == length]
     wanted = int(np.clip(_PULL_HITS // length, 1, _PULL_TRACKS))
     return alike[:: max(len(alike) // wanted, 1)][:wanted]

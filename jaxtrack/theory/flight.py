@@ -102,7 +102,7 @@ def _straight_path(
         length=length,
         rise=jnp.zeros((len(valid), layout.views), cos.dtype),
         variance=jnp.stack(across[: layout.views], axis=1) + SMALLEST_ERROR**2,
-        valid=valid,
+        valid=jnp.asarray(valid),
         radiation_lengths=matter.radiation_lengths,
         lever=matter.lever * length,
         spread=matter.spread * length**2,
