@@ -4,10 +4,9 @@ import os
 import signal
 import sys
 import tempfile
-import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 import click
@@ -15,6 +14,7 @@ import click
 from jaxtrack.errors import InputError, InputWarning
 from jaxtrack.estimate.status import ADVICE
 from jaxtrack.estimate.summary import Summary
+from jaxtrack.jobs.signals import handling
 from jaxtrack.jobs.store import holds_parts, remove_store
 
 
@@ -111,14 +111,6 @@ def _temporary_folder() -> tempfile.TemporaryDirectory[str]:
         raise InputError("Cannot make a temporary folder: set TMPDIR, or give -o.") from error
 
 
-@contextmanager
-def _terminating_as_interrupt() -> Iterator[None]:
+def _terminating_as_interrupt() -> AbstractContextManager[None]:
     """A batch system ends a job with SIGTERM, which would otherwise leave temporary files."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)
+    return handling(signal.SIGTERM, signal.default_int_handler)

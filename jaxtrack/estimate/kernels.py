@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxtrack.estimate.compiling import Kernel, as_one_loop_nest, in_narrow_blocks
 from jaxtrack.estimate.posterior import Posterior, Prior
-from jaxtrack.estimate.search import Found, rough_peak, search
+from jaxtrack.estimate.search import EDGE, Found, rough_peak, search
 from jaxtrack.estimate.strays import stray_hits
 from jaxtrack.estimate.widening import by_range, widened
 from jaxtrack.kalman.filter import row, run_filter
@@ -148,9 +148,9 @@ def fit_range(recipe: Recipe, path: Path, hypothesis: Hypothesis, overshoot: Arr
 
 def _momenta(posterior: Posterior, found: Found, grid: Array) -> Columns:
     theta = jnp.stack([found.theta, found.low, found.high])
-    p = jnp.where(theta > grid[-1] - 1e-3, jnp.inf, posterior.momenta(theta)[1])
+    p = jnp.where(theta > grid[-1] - EDGE, jnp.inf, posterior.momenta(theta)[1])
     if not posterior.slowing.tables:  # with no range to set one, the lower limit is no answer
-        p = jnp.where(theta < grid[0] + 1e-3, 0, p)
+        p = jnp.where(theta < grid[0] + EDGE, 0, p)
     return {
         "theta": found.theta,
         "theta_interval": theta[1:],

@@ -97,7 +97,7 @@ class Merged:
 def _explore(curve: Curve, grid: np.ndarray, start: np.ndarray) -> np.ndarray:
     """The curve on the grid outward from `start`, until it has fallen. The rest counts as very low.
 
-    Far above a track's momentum, every kick is in the tail, and expectation propagation fails.
+    Each point is dear, and the cells suit only momenta near the pilot's.
     """
     values = np.full(grid.shape, np.nan)
     wanted = np.abs(np.arange(len(grid))[:, None] - start) <= 1

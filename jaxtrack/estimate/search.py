@@ -21,6 +21,7 @@ Derivatives = Callable[[Array], tuple[Array, Array, Array]]
 # closer than the scattering length) to 2. Steps that allow for this converge sooner.
 _SKEW = 1.5
 _MAX_STEPS = 40
+EDGE = 1e-3  # in theta: a maximum this close to an end of the search lies on it
 _DROP = 0.5
 _ROUNDING = 5e-4
 

@@ -13,7 +13,7 @@ from jaxtrack.errors import InputError
 from jaxtrack.estimate.kernels import GRID_POINTS
 from jaxtrack.estimate.posterior import Posterior
 from jaxtrack.estimate.screening import FEWEST_HITS, layer_bounds
-from jaxtrack.estimate.search import search
+from jaxtrack.estimate.search import EDGE, search
 from jaxtrack.physics.checks import count, is_traced
 from jaxtrack.physics.detector import Detector
 from jaxtrack.physics.particles import Particle
@@ -31,7 +31,6 @@ from jaxtrack.tracks.cleaning import LARGEST_COORDINATE
 from jaxtrack.tracks.path import Hits, trace
 
 _SHORTFALL = 0.01  # the share of the track by which a range falls short at a cost of 1/2
-_EDGE = 1e-3  # in theta: a maximum this close to an end of the search lies on it
 
 
 class _Options(NamedTuple):
@@ -145,7 +144,7 @@ def _estimate(options: _Options, track: _Track) -> Array:
     still, grid = jax.lax.stop_gradient(posterior), posterior.grid(GRID_POINTS)
     # The last Newton step leaves its square, so the slope is zero to within rounding.
     peak = search(still.gaussian, still.rough(), grid, float(jnp.finfo(grid.dtype).eps) ** 0.4)
-    straight, stops = peak.theta > grid[-1] - _EDGE, peak.theta < grid[0] + _EDGE
+    straight, stops = peak.theta > grid[-1] - EDGE, peak.theta < grid[0] + EDGE
     usable &= jnp.isfinite(peak.theta + peak.height) & (~stops | bool(track.tables))
     measured = usable & ~straight
     path, slowing = posterior

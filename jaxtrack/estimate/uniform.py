@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxtrack.estimate.posterior import LARGEST_VARIANCE, THINNEST
 from jaxtrack.estimate.screening import Screened
-from jaxtrack.estimate.search import Curve, by_differences, highest_peak, with_interval
+from jaxtrack.estimate.search import EDGE, Curve, by_differences, highest_peak, with_interval
 from jaxtrack.estimate.settings import Settings
 from jaxtrack.estimate.status import Status
 from jaxtrack.estimate.team import Columns
@@ -68,7 +68,7 @@ def _fit(positions: np.ndarray, angle_unit: float, matter: float, settings: Sett
         found = with_interval(curve, peak, grid, values)
 
     theta, kappa = np.array(found[:3]), np.exp(scale - 2 * found.theta)
-    p = np.where(theta > high - 1e-3, np.inf, np.exp(theta) * (theta > low + 1e-3))
+    p = np.where(theta > high - EDGE, np.inf, np.exp(theta) * (theta > low + EDGE))
     chi2, rises, variance = spectrum.describe(kappa)
     direction = np.zeros((2, 3, count))
     direction[:, :views], direction[:, 2] = rises * angle_unit, 1

@@ -7,7 +7,7 @@ import threading
 import warnings
 from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -17,6 +17,7 @@ from jaxtrack._version import __version__
 from jaxtrack.errors import InputError, InputWarning, import_extra
 from jaxtrack.estimate.settings import Settings
 from jaxtrack.io import Part
+from jaxtrack.jobs.signals import handling
 from jaxtrack.jobs.work import Fitted, Inputs, Outcomes, Plan, fit_part, plan_file, read_part
 
 _QUEUED = 4  # tasks for each worker thread: enough to keep it busy, and few results to hold
@@ -48,17 +49,9 @@ def connect(scheduler: str | None, workers: int | None) -> Iterator["Cluster"]:
         yield Cluster(client)
 
 
-@contextmanager
-def _deaf_to_ctrl_c() -> Iterator[None]:
+def _deaf_to_ctrl_c() -> AbstractContextManager[None]:
     """Processes started here inherit this, so that we close them, instead of each crashing."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, before)
+    return handling(signal.SIGINT, signal.SIG_IGN)
 
 
 def _local_cluster(distributed: Any, workers: int | None) -> Any:
