@@ -49,8 +49,8 @@ MEDIA = {
 
 
 # Below 100 MeV, the standard physics scatters electrons by Urban's model, a fit that is applied to
-# each step. "wentzel" uses the model that it has for all other particles instead.
-SCATTERING = {"standard": (), "wentzel": ("EnergyLimit 0.1 MeV",)}
+# each step and is too wide in very thin ones. "single" draws every scatter instead.
+SCATTERING = ("standard", "single")
 
 
 def import_geant4(data_dir: Path) -> Any:
@@ -70,8 +70,11 @@ def make_geometry(g4: Any, medium: Medium, length: float, limits: Any) -> Any:
             nist = g4.G4NistManager.Instance()
             fill = nist.FindOrBuildMaterial(medium.fill)
             if medium.density is not None:
-                density = medium.density * g4.g / g4.cm3
-                fill = nist.BuildMaterialWithNewDensity("fill", medium.fill, density)
+                # Not BuildMaterialWithNewDensity: in Geant4 11.4 its delta rays take too much
+                # energy, and turn the track too far. See docs/accuracy.md.
+                self.denser = g4.G4Material("fill", medium.density * g4.g / g4.cm3, 1)
+                self.denser.AddMaterial(fill, 1.0)
+                fill = self.denser
             self.world = g4.G4LogicalVolume(g4.G4Box("world", 1e5, 1e5, 1e5), fill, "world")
             self.layers, depth = [], 0.0
             for name, thickness in medium.layers:
@@ -88,13 +91,13 @@ def make_geometry(g4: Any, medium: Medium, length: float, limits: Any) -> Any:
     return Geometry()
 
 
-def make_physics(g4: Any, particle: str) -> Any:
+def make_physics(g4: Any, particle: str, scattering: str) -> Any:
     class Physics(g4.G4VModularPhysicsList):
         def __init__(self) -> None:
             super().__init__()
             # The most exact list reads data sets for electrons.
             em = g4.G4EmStandardPhysics if particle == "e-" else g4.G4EmStandardPhysics_option4
-            self.RegisterPhysics(em())
+            self.RegisterPhysics(g4.G4EmStandardPhysicsSS() if scattering == "single" else em())
             self.RegisterPhysics(g4.G4StepLimiterPhysics())
 
     return Physics()
@@ -172,11 +175,11 @@ def run(g4: Any, args: argparse.Namespace) -> tuple[pd.DataFrame, Any]:
     g4.G4Random.setTheSeed(args.seed)
     manager = g4.G4RunManagerFactory.CreateRunManager(g4.G4RunManagerType.Serial)
     manager.SetUserInitialization(make_geometry(g4, medium, args.length, limits))
-    manager.SetUserInitialization(make_physics(g4, particle))
+    manager.SetUserInitialization(make_physics(g4, particle, args.scattering))
     for command in ("fluo false", "UseGeneralProcess false", "verbose 0"):
         g4.G4UImanager.GetUIpointer().ApplyCommand(f"/process/em/{command}")
-    for command in SCATTERING[args.scattering]:
-        g4.G4UImanager.GetUIpointer().ApplyCommand(f"/process/msc/{command}")
+    if args.scattering == "single":  # Mott's cross sections are a data set
+        g4.G4UImanager.GetUIpointer().ApplyCommand("/process/msc/UseMottCorrection false")
     manager.SetUserInitialization(make_actions(g4, args, medium, limits, rows))
     manager.Initialize()
     for name in ("gamma", "e-", "e+"):

@@ -86,7 +86,7 @@ class Sample:
 CONTAINED = Beam("lar", "muon", 3000, 200, 1200, 1000)
 LEAVING = Beam("lar", "muon", 3100, 900, 4500, 400)
 SILICON = Beam("silicon", "electron", 12000, 30, 500, 56)
-GAS = Beam("gas", "electron", 8000, 3, 30, 30)
+GAS = Beam("gas", "electron", 8000, 3, 30, 30, scattering="single")
 
 SAMPLES = {
     "silicon": Sample(SILICON, 0.007),
@@ -97,8 +97,8 @@ SAMPLES = {
     "lar_4m_reco": Sample(LEAVING, 0.1, length=399, reco=True),
     "lar_protons": Sample(Beam("lar", "proton", 3000, 700, 1500, 1000), 0.1, stops=True),
     "lar_10m": Sample(Beam("lar", "muon", 1000, 6000, 6000, 1000), 0.1),
-    # Geant4's other model of an electron's scattering
-    "gas_wentzel": Sample(replace(GAS, tracks=4800, scattering="wentzel"), 0.1),
+    # Geant4's usual model of an electron's scattering
+    "gas_urban": Sample(replace(GAS, scattering="standard"), 0.1),
     # Other hit errors
     "silicon_fine": Sample(SILICON, 0.002),
     "gas_fine": Sample(GAS, 0.03),

@@ -84,10 +84,11 @@ class Posterior(NamedTuple):
             return value + _log_prior(prior, p_first)
         # The score's skewness puts the median of the maximum-likelihood variance too low. Adding
         # its third cumulant over six times its variance undoes that (Kenne Pagui, Salvan and
-        # Sartori, 2017). In ln s that ratio is 7/24 to 1/3, and fades with the last bending mode.
+        # Sartori, 2017). In ln s that ratio is 0.3 for Gaussian kicks and about 0.2 with tails.
+        # It fades with the last bending mode.
         core = (law.variances[:, :, 0] * self.path.valid[:, None]).sum(0)[0]
         visible = core / self.path.radiation_lengths.sum(0)[0] * self.path.thickness_scale()
-        return value + 0.3 * log(1 + visible / _FIRST_MODE**4)
+        return value + 0.2 * log(1 + visible / _FIRST_MODE**4)
 
     def scattering_law(self, materials: tuple[Material, ...], p: Array) -> Mixture:
         paths = self.slowing.paths[1:-1, :, None]

@@ -7,7 +7,6 @@ and the kinematics of scattering on electrons, thin out the largest values.
 """
 
 import math
-from functools import cache
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,8 +18,9 @@ from jaxtrack.physics.energy_loss import ELECTRON_MASS
 from jaxtrack.physics.materials import Material
 from jaxtrack.physics.scattering import HBAR_C, PROTON_RADIUS, moliere_constants
 
-# Landau's distribution is cut at these values of lambda, and each piece becomes one Gaussian.
-_CUTS = (15.0, 80.0, 500.0, 10000.0)
+# The four (probability, lambda) whose Gaussians stand best for Landau's distribution up to 10^4:
+# they minimise the Kullback-Leibler divergence of the angle's law, summed over b = 8, 16 and 32.
+LANDAU_POINTS = ((0.84741, 0.8955), (0.13912, 20.56), (0.012201, 189.6), (0.001274, 2241.0))
 # A decay or a nuclear collision may kink a track at any momentum. The fit allows one such kink
 # in a hundred tracks, with this variance in each axis.
 _KINKS_PER_TRACK, _KINK_VARIANCE = 0.01, 0.1
@@ -74,32 +74,12 @@ def mixture(materials: tuple[Material, ...], paths: Array, mass: Array, p: Array
         parts = (nuclei - protons, on_nuclei), (protons, on_protons), (electrons, on_electrons)
         return jnp.asarray(sum(share / (1 + (value / cut) ** 2) for share, cut in parts)) / both
 
-    (core, _), *tail = _landau_pieces()
+    (core, _), *tail = LANDAU_POINTS
     weights = [core + 0 * b] + [weight * surviving(value) for weight, value in tail]
-    variances = [transfer2 / (p * p) * (b + value) for _, value in _landau_pieces()]
+    variances = [transfer2 / (p * p) * (b + value) for _, value in LANDAU_POINTS]
     kink = _KINKS_PER_TRACK * both / both.sum(0)
     scale = (1 - kink) / sum(weights)
     return Mixture(
         jnp.stack([*(weight * scale for weight in weights), kink + 0 * b], axis=2),
         jnp.stack([*variances, jnp.maximum(variances[0], _KINK_VARIANCE)], axis=2),
     )
-
-
-@cache
-def _landau_pieces() -> list[tuple[float, float]]:
-    """The probability and the mean of each piece, from Landau's integral for the density."""
-    t = np.exp(np.linspace(-22, 3.5, 1200))
-    low, pieces = -3.2, []
-    for high in _CUTS:
-        value = np.geomspace(low + 5, high + 5, 200) - 5
-        integrand = np.exp(-t * (np.log(t) + value[:, None])) * np.sin(np.pi * t)
-        if low < 0:  # that integral cancels badly for negative values
-            u = np.linspace(1e-9, 25, 2500)
-            integrand = np.exp(-np.pi * u / 2) * np.cos(u * (np.log(u) + value[:, None]))
-            density = np.trapezoid(integrand, u) / np.pi
-        else:
-            density = np.trapezoid(integrand * t, np.log(t)) / np.pi
-        weight = np.trapezoid(density, value)
-        pieces.append((float(weight), float(np.trapezoid(density * value, value) / weight)))
-        low = high
-    return pieces

@@ -16,7 +16,7 @@ from jaxtrack.tracks.path import Path
 
 # The longest cell in scattering lengths. Shorter cells add under 1% of information, and many of
 # them would claim the same kink.
-CELL_LENGTH = 0.7
+CELL_LENGTH = 1.0
 _FEWEST_CELLS = 16
 
 
