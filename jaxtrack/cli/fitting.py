@@ -58,6 +58,11 @@ _OPTIONS = (
     click.option("--unordered", is_flag=True, help="Put each track's hits in order first."),
     click.option("--paraxial", is_flag=True, help="Take z as the path, and x and y as the views."),
     click.option(
+        "--bunching/--no-bunching",
+        default=True,
+        help="Average hits that are too close to show scattering between them. Several times faster.",
+    ),
+    click.option(
         "--precision",
         type=click.Choice(["float64", "float32"]),
         default="float64",

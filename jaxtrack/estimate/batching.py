@@ -3,10 +3,13 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from jaxtrack.errors import InputError
 from jaxtrack.estimate.compiling import CPU_LANES
@@ -56,16 +59,24 @@ def padded_lengths(counts: np.ndarray, *, shape_cost: float, least: int = 64) ->
 
 
 def blocks(
-    tracks: np.ndarray, counts: np.ndarray, lengths: np.ndarray, platform: str
+    tracks: np.ndarray,
+    counts: np.ndarray,
+    lengths: np.ndarray,
+    platform: str,
+    *,
+    dear: bool = False,
 ) -> Iterator[Block]:
-    """Divide these tracks, with `counts` hits each, into blocks of the given lengths."""
+    """Divide these tracks, with `counts` hits each, into blocks of the given lengths.
+
+    On a CPU, work that is `dear` for each hit gets the narrowest blocks that vectorise.
+    """
     order = np.argsort(counts, kind="stable")
     tracks, padded = tracks[order], _rung(counts[order], lengths)
     for length in map(int, lengths[::-1]):
         members = tracks[padded == length]
         lanes = _power_of_two(_GPU_HITS / length)
         if platform == "cpu":
-            lanes = max(_power_of_two(_CPU_HITS / length), CPU_LANES)
+            lanes = CPU_LANES if dear else max(_power_of_two(_CPU_HITS / length), CPU_LANES)
             lanes = min(lanes, _power_of_two(_MOST_CPU_HITS / length))
         for start in range(0, len(members), lanes):
             part = members[start : start + lanes]
@@ -113,6 +124,16 @@ def in_threads(work: Callable[[Any], T], items: Sequence[Any], threads: int) -> 
         yield from pool.map(work, items)
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    return _thread_pools().limit(limits=1, user_api="blas")  # type: ignore[no-any-return]
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    """Finding them takes milliseconds."""
+    return ThreadpoolController()
 
 
 def cores() -> int:

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtrack.errors import InputError
 from jaxtrack.estimate.batching import blocks, padded_lengths, run_blocks
 from jaxtrack.estimate.error_likelihood import Views, cost_and_gradient, four_views
-from jaxtrack.estimate.screening import prepared, screen
+from jaxtrack.estimate.screening import bunched, prepared, screen
 from jaxtrack.estimate.settings import Settings
 from jaxtrack.estimate.stages import Runner
 from jaxtrack.estimate.status import Status
@@ -118,8 +118,9 @@ class _Problem:
     """The cost, in (three log errors, atanh of the correlation, each track's theta)."""
 
     def __init__(self, tracks: Tracks, settings: Settings, values: np.ndarray) -> None:
-        runner = Runner(settings, tracks)
-        measured, self.team, self.origin = runner.measure_hits(tracks), runner.team, values
+        bunches = bunched(tracks, settings)
+        runner = Runner(settings, [bunches])
+        measured, self.team, self.origin = runner.measure_hits(bunches), runner.team, values
         usable = np.flatnonzero(measured.status == Status.ok)
         if not len(usable):
             raise InputError(

@@ -18,7 +18,7 @@ from jaxtrack.estimate.kernels import Hypothesis, Recipe
 from jaxtrack.estimate.merged import Merged
 from jaxtrack.estimate.posterior import Posterior
 from jaxtrack.estimate.result import Fit
-from jaxtrack.estimate.screening import prepared, screen
+from jaxtrack.estimate.screening import bunched, prepared, screen
 from jaxtrack.estimate.settings import Settings
 from jaxtrack.estimate.stages import Runner
 from jaxtrack.kalman.smoother import smooth
@@ -96,9 +96,12 @@ def examine(
 
 def examine_with(given: Tracks, settings: Settings) -> Examination:
     used, stops = prepared(given, settings), settings.stops(given)
-    runner = Runner(settings, given)
-    measured = runner.measure(used)
-    fit = Fit(assemble(given, used, measured, settings), settings.detector, settings.record())
+    bunches = bunched(used, settings)
+    runner = Runner(settings, [bunches])
+    measured = runner.measure(bunches)
+    fit = Fit(
+        assemble(given, used.offsets, measured, settings), settings.detector, settings.record()
+    )
     if np.isnan(fit.p[0]):
         raise InputError(f"This track has no fit to examine: its status is {fit.status[0]}.")
 

@@ -8,19 +8,19 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from jaxtrack.errors import InputError, InputWarning
 from jaxtrack.estimate.assembly import assemble
-from jaxtrack.estimate.batching import cores, in_threads
+from jaxtrack.estimate.batching import cores, in_threads, one_blas_thread
 from jaxtrack.estimate.posterior import Prior
 from jaxtrack.estimate.result import Fit
-from jaxtrack.estimate.screening import prepared
+from jaxtrack.estimate.screening import bunched, prepared
 from jaxtrack.estimate.settings import Settings
 from jaxtrack.estimate.stages import Runner
 from jaxtrack.estimate.summary import Summary
 from jaxtrack.estimate.team import Columns
 from jaxtrack.physics.detector import Detector
+from jaxtrack.tracks.bunches import Bunches
 from jaxtrack.tracks.container import Tracks
 from jaxtrack.tracks.convert import as_tracks
 
@@ -39,6 +39,7 @@ def fit(
     stopping: bool | None = None,
     unordered: bool = False,
     paraxial: bool = False,
+    bunching: bool = True,
     prior: Prior | None = None,
     precision: str = "float64",
     device: str | None = None,
@@ -60,6 +61,8 @@ def fit(
         stopping: whether the particles stop at their last hit. By default, what the tracks say.
         unordered: order each track's hits first.
         paraxial: take z as the path and x and y as the views, as the paper does.
+        bunching: in a bulk, average hits that are too close to show scattering between them.
+            Without it, and under "paper", every hit is fitted.
         prior: a JAX function from momentum to the log of its prior density. By default, flat.
         precision: "float64", or "float32" for GPUs that are slow in float64.
         device: "cpu", "gpu" or "gpu:1". By default, all local devices that JAX prefers.
@@ -77,6 +80,7 @@ def fit(
         stopping=stopping,
         unordered=unordered,
         paraxial=paraxial,
+        bunching=bunching,
         prior=prior,
         precision=precision,
         device=device,
@@ -103,16 +107,21 @@ def settings_for(sample: Any, detector: Any, *, sigma: Any = None, **options: An
 
 def fit_columns(given: Tracks, settings: Settings) -> Columns:
     """The result's columns. A track's row does not depend on the other tracks."""
-    runner = Runner(settings, given)
-
-    def fit_piece(piece: Tracks) -> Columns:
-        used = prepared(piece, settings)
-        return assemble(piece, used, runner.measure(used), settings)
-
     # Pieces fit in the cache, and the host prepares one while the device computes another.
-    pieces = given.pieces(_PIECE_HITS[runner.team.recipe.platform == "cpu"])
-    with threadpool_limits(1, "blas") if len(pieces) > 1 else nullcontext():  # we use the cores
-        parts = list(in_threads(fit_piece, pieces, cores()))
+    on_cpu = settings.recipe(given.views).platform == "cpu"
+    pieces = given.pieces(_PIECE_HITS[on_cpu] * (2 if settings.slowest() else 1))
+
+    def prepare(piece: Tracks) -> tuple[Tracks, np.ndarray, Bunches]:
+        used = prepared(piece, settings)
+        return piece, used.offsets, bunched(used, settings)
+
+    def finish(work: tuple[Tracks, np.ndarray, Bunches]) -> Columns:
+        return assemble(*work[:2], runner.measure(work[2]), settings)
+
+    with one_blas_thread() if len(pieces) > 1 else nullcontext():  # we use the cores
+        ready = list(in_threads(prepare, pieces, cores()))
+        runner = Runner(settings, [bunches for _, _, bunches in ready])
+        parts = list(in_threads(finish, ready, cores()))
     columns = {name: np.concatenate([piece[name] for piece in parts]) for name in parts[0]}
     if settings.rival_errors is None:
         return columns

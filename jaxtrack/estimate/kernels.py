@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxtrack.estimate.compiling import Kernel, as_one_loop_nest, in_narrow_blocks
 from jaxtrack.estimate.posterior import Posterior, Prior
-from jaxtrack.estimate.search import EDGE, Found, rough_peak, search
+from jaxtrack.estimate.search import EDGE, Found, by_differences, rough_peak, search
 from jaxtrack.estimate.strays import stray_hits
 from jaxtrack.estimate.widening import by_range, widened
 from jaxtrack.kalman.filter import row, run_filter
@@ -24,6 +24,7 @@ from jaxtrack.tracks.path import Hits, Path, trace
 from jaxtrack.tracks.unroll import Frames, Unrolled
 
 GRID_POINTS = 12
+_DIFFERENCE = {"float64": 2e-3, "float32": 0.05}  # in theta, for the derivatives
 _KINK_PULL = 7.0  # standard deviations of a kick, hit errors included
 
 Columns = dict[str, Array]
@@ -81,20 +82,23 @@ def trace_hits(recipe: Recipe, hits: Hits, detector: Detector) -> Traced:
 
 @Kernel
 @as_one_loop_nest
-def fit_hits(recipe: Recipe, path: Path, hypothesis: Hypothesis) -> Columns:
+def fit_hits(recipe: Recipe, path: Path, hypothesis: Hypothesis, stragglers: Array) -> Columns:
     """The Gaussian fit to all hits. Under `moliere` it is a pilot, and needs no interval."""
-    fit = partial(_fit_path, recipe, hypothesis)
+    fit = partial(_fit_path, recipe, hypothesis, stragglers)
     return in_narrow_blocks(fit, path) if recipe.platform == "cpu" else fit(path)
 
 
-def _fit_path(recipe: Recipe, hypothesis: Hypothesis, path: Path) -> Columns:
+def _fit_path(recipe: Recipe, hypothesis: Hypothesis, stragglers: Array, path: Path) -> Columns:
     posterior = Posterior.of(recipe.rounded(path), *hypothesis)
     grid, rough = posterior.grid(GRID_POINTS), posterior.rough(recipe.prior)
     if recipe.model == "moliere":
-        pilot = rough_peak(rough, grid, rough(grid))
+        pilot = rough_peak(rough, grid, rough(grid), stragglers)
         columns = {"theta": pilot.theta, "log_likelihood": pilot.height}
+        columns["curvature"] = pilot.curvature
     else:
-        found = search(partial(posterior.gaussian, prior=recipe.prior), rough, grid)
+        curve = partial(posterior.gaussian, prior=recipe.prior)
+        derivatives = by_differences(curve, _DIFFERENCE[recipe.precision])
+        found = search(curve, derivatives, rough, grid, stragglers=stragglers)
         columns = _momenta(posterior, found, grid)
     columns["limits"] = jnp.stack([grid[0], grid[-1]])
     return columns | _describe(recipe, posterior, columns["theta"])
@@ -124,9 +128,14 @@ class Cells(NamedTuple):
 @Kernel
 @as_one_loop_nest
 def weigh_cells(recipe: Recipe, cells: Cells, hypothesis: Hypothesis, theta: Array) -> Array:
-    """The log-posterior with tails, at one theta for each lane."""
+    """The log-posterior with tails at theta, (trials, lanes). Last rows of NaN cost nothing."""
     posterior = Posterior.of(cells.path(recipe), *hypothesis)
-    return posterior.moliere(recipe.rounded(theta)[None], recipe.materials, recipe.prior)[0]
+
+    def weigh(trial: Array, values: Array) -> Array:
+        value = posterior.moliere(recipe.rounded(theta[trial]), recipe.materials, recipe.prior)
+        return jax.lax.dynamic_update_index_in_dim(values, value.astype(values.dtype), trial, 0)
+
+    return jax.lax.fori_loop(0, (~jnp.isnan(theta)).sum(0).max(), weigh, 0 * theta)
 
 
 @Kernel
@@ -188,8 +197,9 @@ def _describe(recipe: Recipe, posterior: Posterior, theta: Array) -> Columns:
 def _kink(recipe: Recipe, posterior: Posterior, theta: Array) -> Columns:
     """The place and the angle of the most significant kick, if it is a hard one."""
     path = posterior.path
-    law = posterior.scattering_law(recipe.materials, posterior.momenta(theta[None])[0])
-    series, usual = path.series(), law.variances[:, :, 0, 0]
+    p = posterior.slowing.profile(jnp.exp(theta))[0]
+    law = posterior.scattering_law(recipe.materials, p, path.radiation_lengths.sum(0))
+    series, usual = path.series(), law.variances[:, :, 0]
     innovations = run_filter(series, usual, lambda _, new: new)[1]
     pull = run_backward(series, innovations).on_kick.drifted_back(path.lever)
     angle = pull.b / (pull.bb + 1e-30)

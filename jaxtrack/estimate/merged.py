@@ -12,15 +12,22 @@ import numpy as np
 
 from jaxtrack.estimate import kernels
 from jaxtrack.estimate.batching import Block, blocks, padded_lengths, run_blocks
-from jaxtrack.estimate.compiling import compile_aside
-from jaxtrack.estimate.search import Curve, Found, by_differences, highest_peak, with_interval
+from jaxtrack.estimate.compiling import CPU_LANES, compile_aside
+from jaxtrack.estimate.frugal_search import frugal_search
+from jaxtrack.estimate.search import Found
 from jaxtrack.estimate.team import Columns, Team
 from jaxtrack.tracks.container import offsets_of
 
 _SHAPE_COST = 2e5  # padded cells that take about as long as compiling one more shape
-_GRID_POINTS = 19
-_FALL = 2.0  # of the log-posterior below its best value, where the grid is explored no further
-_GRID_FOCUS = 0.4  # the grid's points are closest within this distance of the pilot's theta
+_TRIALS = 5  # of one track in one lane
+
+
+class Pilot(NamedTuple):
+    """The Gaussian fit's theta, its curvature there, and the (2, tracks) limits of its search."""
+
+    pilot: np.ndarray
+    curvature: np.ndarray
+    limits: np.ndarray
 
 
 class CellRows(NamedTuple):
@@ -39,38 +46,37 @@ class Merged:
         self.team, self.total, self.offsets = team, total[:, self.tracks], offsets_of(self.counts)
         self.lengths = padded_lengths(self.counts, shape_cost=_SHAPE_COST)
 
-    def fit(
-        self, hypothesis: int, pilot: np.ndarray, limits: np.ndarray, *, may_stop: bool
-    ) -> Columns:
-        low, high = np.arcsinh((limits - pilot) / _GRID_FOCUS)
-        grid = pilot + _GRID_FOCUS * np.sinh(np.linspace(low, high, _GRID_POINTS))
+    def fit(self, hypothesis: int, pilot: Pilot, *, may_stop: bool) -> Columns:
         curve = partial(self.log_posterior, hypothesis)
-        values = _explore(curve, grid, np.abs(grid - pilot).argmin(0))
-        with np.errstate(all="ignore"):  # a NaN fails its safeguard
-            peak = highest_peak(by_differences(curve), grid, values, tolerance=0.06)
-            found = with_interval(curve, peak, grid, values)
+        found = frugal_search(curve, *pilot)
         if may_stop:
-            found = found._replace(first_value=curve(grid[:1])[0])
+            found = found._replace(first_value=curve(pilot.limits[:1])[0])
 
         def finish(lanes: np.ndarray, *common: Any) -> Columns:
             own = Found(*(column[lanes] for column in found))
-            return kernels.finish_cells(*common, own, limits[:, lanes])
+            return kernels.finish_cells(*common, own, pilot.limits[:, lanes])
 
         return self._run(finish, hypothesis, np.arange(len(self.tracks)))
 
     def log_posterior(self, hypothesis: int, theta: np.ndarray) -> np.ndarray:
         """At theta, (trials, tracks), wherever that is not NaN."""
-        trial, track = np.nonzero(~np.isnan(theta))
-        wanted, values = theta[trial, track], np.full(theta.shape, np.nan)
+        values = np.full(theta.shape, np.nan)
+        track, trial = np.nonzero(~np.isnan(theta.T))
+        if not len(track):
+            return values
+        depth = min(len(track) // CPU_LANES + 1, _TRIALS)  # a few trials are spread over the lanes
+        slot = (np.arange(len(track)) - np.searchsorted(track, track)) % depth
+        lane = np.cumsum(slot == 0) - 1
+        packed = np.full((_TRIALS, lane[-1] + 1), np.nan)
+        packed[slot, lane] = theta[trial, track]
 
         def weigh(lanes: np.ndarray, *common: Any) -> Columns:
             if kernels.finish_cells.is_new(*common[:2]):
-                blank = Found(*[wanted[lanes]] * len(Found._fields))
+                blank = Found(*[packed[0, lanes]] * len(Found._fields))
                 compile_aside(partial(kernels.finish_cells, *common, blank, np.array(blank[:2])))
-            return {"value": kernels.weigh_cells(*common, wanted[lanes])}
+            return {"value": kernels.weigh_cells(*common, packed[:, lanes])}
 
-        if len(track):
-            values[trial, track] = self._run(weigh, hypothesis, track)["value"]
+        values[trial, track] = self._run(weigh, hypothesis, track[slot == 0])["value"][slot, lane]
         return values
 
     def _run(self, kernel: Callable[..., Columns], hypothesis: int, track: np.ndarray) -> Columns:
@@ -86,25 +92,8 @@ class Merged:
             columns = kernel(block.tracks, recipe, cells, hypotheses[hypothesis])
             return {name: np.asarray(values)[..., : block.used] for name, values in columns.items()}
 
-        todo = list(
-            blocks(np.arange(len(track)), self.counts[track], self.lengths, recipe.platform)
-        )
+        lanes, counts = np.arange(len(track)), self.counts[track]
+        todo = list(blocks(lanes, counts, self.lengths, recipe.platform, dear=True))
         order = np.argsort(np.concatenate([block.tracks[: block.used] for block in todo]))
         parts = list(run_blocks(work, todo, devices))
         return {name: np.concatenate([p[name] for p in parts], -1)[..., order] for name in parts[0]}
-
-
-def _explore(curve: Curve, grid: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """The curve on the grid outward from `start`, until it has fallen. The rest counts as very low.
-
-    Each point is dear, and the cells suit only momenta near the pilot's.
-    """
-    values = np.full(grid.shape, np.nan)
-    wanted = np.abs(np.arange(len(grid))[:, None] - start) <= 1
-    seen = np.zeros_like(wanted)
-    while wanted.any():
-        values[wanted] = curve(np.where(wanted, grid, np.nan))[wanted]
-        seen |= wanted
-        high = np.pad(values > np.fmax.reduce(values) - _FALL, ((1, 1), (0, 0)))
-        wanted = (high[:-2] | high[2:]) & ~seen
-    return np.where(seen, values, -1e30)

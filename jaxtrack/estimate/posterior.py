@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrack.kalman import mixture as mixture_filter
-from jaxtrack.kalman.filter import log_likelihood_offset, misfit
+from jaxtrack.kalman.filter import log_likelihood_offset, misfit, row
 from jaxtrack.numerics import log
 from jaxtrack.physics.materials import Material
 from jaxtrack.physics.ranges import BETA_GAMMA_LIMITS
@@ -76,23 +76,32 @@ class Posterior(NamedTuple):
     def moliere(
         self, theta: Array, materials: tuple[Material, ...], prior: Prior | None = None
     ) -> Array:
-        """Less `offset`. With no prior, its maximum is as often too high as too low."""
-        p, p_first = self.momenta(theta)
-        law = self.scattering_law(materials, p)
-        value = mixture_filter.log_likelihood(self.path.series().for_trials(), *law)
+        """Less `offset`, for one trial. With no prior, its peak is as often too high as too low."""
+        momentum, p_first = self.slowing.by_step(jnp.exp(theta))
+        matter = self.path.radiation_lengths.sum(0)
+
+        def law(step: Array) -> Mixture:
+            return row(self.scattering_law(materials, momentum(step)[None], matter, step), 0)
+
+        value, core = mixture_filter.log_likelihood(self.path.series(), law)
         if prior is not None:
             return value + _log_prior(prior, p_first)
         # The score's skewness puts the median of the maximum-likelihood variance too low. Adding
         # its third cumulant over six times its variance undoes that (Kenne Pagui, Salvan and
         # Sartori, 2017). In ln s that ratio is 0.3 for Gaussian kicks and about 0.2 with tails.
         # It fades with the last bending mode.
-        core = (law.variances[:, :, 0] * self.path.valid[:, None]).sum(0)[0]
-        visible = core / self.path.radiation_lengths.sum(0)[0] * self.path.thickness_scale()
+        visible = core / matter[0] * self.path.thickness_scale()
         return value + 0.2 * log(1 + visible / _FIRST_MODE**4)
 
-    def scattering_law(self, materials: tuple[Material, ...], p: Array) -> Mixture:
-        paths = self.slowing.paths[1:-1, :, None]
-        return mixture(materials, paths, self.slowing.tables[0].mass, p)
+    def scattering_law(
+        self, materials: tuple[Material, ...], p: Array, matter: Array, step: Array | None = None
+    ) -> Mixture:
+        """Of all steps, or of one. `matter` is the whole track's, in radiation lengths."""
+        paths, own = self.slowing.paths, self.path.radiation_lengths
+        paths, own = (
+            (paths[1:-1], own) if step is None else (paths[step + 1][None], own[step][None])
+        )
+        return mixture(materials, paths, self.slowing.tables[0].mass, p, own / matter)
 
     def offset(self) -> Array:
         return log_likelihood_offset(self.path.series())
@@ -100,7 +109,7 @@ class Posterior(NamedTuple):
     def limits(self) -> tuple[Array, Array]:
         """Of theta: a particle that all but stops at the last hit, and a straight line."""
         path, slowing = jax.lax.stop_gradient(self)
-        steps = path.valid.sum(0)[0]
+        steps = path.hit_steps()
         low = slowing.momentum_of(LARGEST_VARIANCE * steps / path.radiation_lengths.sum(0)[0])
         high = slowing.momentum_of(THINNEST**4 / path.thickness_scale())
         if slowing.tables:

@@ -9,6 +9,7 @@ from jaxtrack.estimate.batching import Block
 from jaxtrack.estimate.settings import Settings
 from jaxtrack.estimate.status import Status
 from jaxtrack.physics.detector import Detector
+from jaxtrack.tracks.bunches import Bunches, bunch
 from jaxtrack.tracks.cleaning import clean
 from jaxtrack.tracks.container import Tracks
 from jaxtrack.tracks.path import Hits
@@ -22,12 +23,14 @@ class Screened(NamedTuple):
     Attributes:
         layer: of each hit in a stack.
         sigma: (3 or 1,) for a bulk, (layers, 3) for a stack, unless the hits have their own.
+        count: the hits in each point, if the points are bunches.
     """
 
     tracks: Tracks
     layer: np.ndarray | None
     sigma: np.ndarray
     status: np.ndarray
+    count: np.ndarray | None
 
     def hits(self, block: Block) -> Hits:
         rows, offsets = block.rows(self.tracks.offsets), self.tracks.offsets
@@ -38,8 +41,9 @@ class Screened(NamedTuple):
             sigma = self.sigma.take(layer, axis=0)  # type: ignore[arg-type]
         else:
             sigma = self.sigma[None]
-        count = offsets[block.tracks + 1] - offsets[block.tracks]
-        return Hits(self.tracks.points.take(rows, axis=0), count, sigma, layer)
+        n_hits = offsets[block.tracks + 1] - offsets[block.tracks]
+        count = None if self.count is None else self.count.take(rows)
+        return Hits(self.tracks.points.take(rows, axis=0), n_hits, sigma, layer, count)
 
 
 def prepared(tracks: Tracks, settings: Settings) -> Tracks:
@@ -53,7 +57,15 @@ def prepared(tracks: Tracks, settings: Settings) -> Tracks:
     return order(tracks, sigma=float(np.max(detector.sigma)), planes=not detector.is_bulk)
 
 
-def screen(tracks: Tracks, settings: Settings) -> Screened:
+def bunched(tracks: Tracks, settings: Settings) -> Bunches:
+    """Of prepared tracks."""
+    slowest, detector = settings.slowest(), settings.detector
+    if slowest is None or not len(tracks.points):
+        return Bunches(tracks)
+    return bunch(tracks, np.asarray(detector.sigma), float(detector.correlation), slowest)
+
+
+def screen(tracks: Tracks, settings: Settings, count: np.ndarray | None = None) -> Screened:
     detector = settings.detector
     status = np.where(tracks.n_hits < FEWEST_HITS, Status.too_few_hits, Status.ok)
     sigma = np.atleast_2d(detector.sigma)
@@ -73,7 +85,8 @@ def screen(tracks: Tracks, settings: Settings) -> Screened:
     if settings.paraxial:  # z counts as exact
         sigma = sigma[:, [0, 1, 0]]
     # Errors that are the same all round let the two views share their covariance.
-    return Screened(tracks, layer, sigma[:, :1] if (sigma == sigma[0, 0]).all() else sigma, status)
+    sigma = sigma[:, :1] if (sigma == sigma[0, 0]).all() else sigma
+    return Screened(tracks, layer, sigma, status, count)
 
 
 def layer_bounds(detector: Detector) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

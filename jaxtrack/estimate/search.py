@@ -3,6 +3,9 @@
 A grid finds the peaks, and safeguarded Newton steps climb each of them. A track stops when it has
 converged, so its result does not depend on its neighbours. With JAX arrays the search is
 traceable. With NumPy arrays it runs on the host, and asks a dear curve only for what it needs.
+
+On a device all lanes wait for the slowest. So a loop may give up on its last few `stragglers`, whose
+results are then NaN, to be searched again among their like.
 """
 
 import math
@@ -54,7 +57,7 @@ def by_autodiff(curve: Curve) -> Derivatives:
 
 
 def by_differences(curve: Curve, step: float = 0.05) -> Derivatives:
-    """For a curve that is dear to differentiate. The differences are exact for the skewed form."""
+    """Half the cost of `by_autodiff`. The differences are exact for the skewed form."""
     up, down = math.expm1(_SKEW * step), math.expm1(-_SKEW * step)
 
     def derivatives(theta: Array) -> tuple[Array, Array, Array]:
@@ -66,33 +69,44 @@ def by_differences(curve: Curve, step: float = 0.05) -> Derivatives:
     return derivatives
 
 
-def search(curve: Curve, rough: Curve, grid: Array, tolerance: float = 8e-3) -> Found:
+def search(
+    curve: Curve,
+    derivatives: Derivatives,
+    rough: Curve,
+    grid: Array,
+    tolerance: float = 8e-3,
+    stragglers: Array = 0,
+) -> Found:
     """Find the highest peak of a cheap likeness of the curve, and polish it on the curve itself.
 
     `grid` is (points, *batch) and rises. By default, theta is good to about 2e-5.
     """
     xp, values = _namespace(grid), rough(grid)
-    start = rough_peak(rough, grid, values)
-    wanted = xp.isfinite(grid[0])
-    peak = _climb(by_autodiff(curve), grid[0], start.theta, grid[-1], wanted, tolerance)
-    return with_interval(curve, peak, grid, values + (peak.height - start.height))
+    start = rough_peak(rough, grid, values, stragglers)
+    bracket = grid[0], start.theta, grid[-1]
+    peak = _climb(derivatives, bracket, xp.isfinite(grid[0]), tolerance, stragglers)
+    return with_interval(curve, peak, grid, values + (peak.height - start.height), stragglers)
 
 
-def rough_peak(rough: Curve, grid: Array, values: Array) -> Peak:
+def rough_peak(rough: Curve, grid: Array, values: Array, stragglers: Array = 0) -> Peak:
     """The curve levels off toward both edges, and there a peak must stand clear of rounding."""
-    peak = highest_peak(by_differences(rough, step=0.1), grid, values, tolerance=0.15)
+    peak = highest_peak(by_differences(rough, step=0.1), grid, values, 0.15, stragglers)
     for edge in (0, -1):
         level = values[edge] > peak.height - _ROUNDING
         peak = _choose(level, Peak(grid[edge], values[edge], 0 * values[edge]), peak)
     return peak
 
 
-def with_interval(curve: Curve, peak: Peak, grid: Array, values: Array) -> Found:
-    low, high = _interval(curve, peak, grid, values)
+def with_interval(
+    curve: Curve, peak: Peak, grid: Array, values: Array, stragglers: Array = 0
+) -> Found:
+    low, high = _interval(curve, peak, grid, values, stragglers)
     return Found(peak.theta, low, high, peak.height, values[0])
 
 
-def highest_peak(derivatives: Derivatives, grid: Array, values: Array, tolerance: float) -> Peak:
+def highest_peak(
+    derivatives: Derivatives, grid: Array, values: Array, tolerance: float, stragglers: Array = 0
+) -> Peak:
     """Newton's steps end with one below `tolerance`, which leaves an error near its square."""
     xp = _namespace(values)
     rising = values[1:] > values[:-1]
@@ -106,12 +120,13 @@ def highest_peak(derivatives: Derivatives, grid: Array, values: Array, tolerance
     def climb_next(carry: Any) -> Any:
         left, best = carry
         index, wanted = xp.argmax(xp.where(left, values, -xp.inf), axis=0), left.any(0)
-        peak = _climb(derivatives, *_bracket(grid, values, index), wanted, tolerance)
+        peak = _climb(derivatives, _bracket(grid, values, index), wanted, tolerance, stragglers)
         best = _choose(wanted & (peak.height > best.height), peak, best)
         return left & (place != index) & (ceiling > best.height + _ROUNDING), best
 
     unknown = Peak(grid[0] * xp.nan, xp.full_like(values[0], -xp.inf), 0 * values[0])
-    return _repeat(climb_next, peaks, unknown)[0]
+    left, best = _repeat(climb_next, stragglers, peaks, unknown)
+    return _given_up(left.any(0), best)
 
 
 def _bracket(grid: Array, values: Array, index: Array) -> tuple[Array, Array, Array]:
@@ -127,8 +142,9 @@ def _bracket(grid: Array, values: Array, index: Array) -> tuple[Array, Array, Ar
 
 
 def _climb(
-    derivatives: Derivatives, low: Array, start: Array, high: Array, wanted: Array, tolerance: float
+    derivatives: Derivatives, bracket: Any, wanted: Array, tolerance: float, stragglers: Array
 ) -> Peak:
+    low, start, high = bracket
     xp = _namespace(start)
 
     def step(carry: Any) -> Any:
@@ -143,10 +159,16 @@ def _climb(
         enough = tolerance * xp.clip(xp.sqrt(xp.abs(curvature)) / 3, 0.4, 1)
         return going & (xp.abs(move) > xp.where(safe, enough, tolerance**2)), low, high, peak
 
-    return _repeat(step, wanted, low, high, Peak(start, 0 * start, 0 * start))[-1]
+    left, *_, peak = _repeat(step, stragglers, wanted, low, high, Peak(start, 0 * start, 0 * start))
+    return _given_up(left, peak)
 
 
-def _interval(curve: Curve, peak: Peak, grid: Array, values: Array) -> Array:
+def _given_up(left: Array, peak: Peak) -> Peak:
+    """No other peak may take its place."""
+    return _choose(left, Peak(np.nan, np.inf, np.nan), peak)
+
+
+def _interval(curve: Curve, peak: Peak, grid: Array, values: Array, stragglers: Array) -> Array:
     """Solve z = 1 on both sides, where z = sqrt(2 * fall) is nearly linear in theta."""
     xp = _namespace(values)
 
@@ -183,21 +205,24 @@ def _interval(curve: Curve, peak: Peak, grid: Array, values: Array) -> Array:
     guess = peak.theta + xp.stack([-width, width]) - _SKEW * width**2 / 6
     guess = xp.where(_between(guess, inner, outer), guess, (inner + outer) / 2)
     ends = (inner, 0 * inner), (outer, root_of_fall(_at(values, beyond)))
-    return _repeat(step, bounded, xp.where(bounded, guess, outer), *ends, ends[1])[0]
+    first_trial = xp.where(bounded, guess, outer)
+    left, theta, *_ = _repeat(step, stragglers, bounded, first_trial, *ends, ends[1])
+    return xp.where(left, xp.nan, theta)
 
 
-def _repeat(step: Callable[[Any], Any], going: Array, *state: Any) -> Any:
-    """Apply `step` to (going, *state) while any track is going, and return the state."""
+def _repeat(step: Callable[[Any], Any], stragglers: Array, going: Array, *state: Any) -> Any:
+    """Apply `step` to (going, *state) while tracks are going. Then `going` marks the stragglers."""
     carry = (going, *state)
     if _namespace(going) is np:
         for _ in range(_MAX_STEPS):
             carry = step(carry) if carry[0].any() else carry
-        return carry[1:]
-    return jax.lax.while_loop(
-        lambda counted: counted[1][0].any() & (counted[0] < _MAX_STEPS),
-        lambda counted: (counted[0] + 1, step(counted[1])),
-        (0, carry),
-    )[1][1:]
+    else:
+        carry = jax.lax.while_loop(
+            lambda counted: (counted[1][0].sum() > stragglers) & (counted[0] < _MAX_STEPS),
+            lambda counted: (counted[0] + 1, step(counted[1])),
+            (0, carry),
+        )[1]
+    return carry[0] & (stragglers > 0), *carry[1:]
 
 
 def _namespace(x: Array) -> Any:
@@ -213,4 +238,4 @@ def _at(table: Array, index: Array) -> Array:
 
 
 def _choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda x, y: _namespace(x).where(condition, x, y), chosen, otherwise)
+    return jax.tree.map(lambda x, y: _namespace(y).where(condition, x, y), chosen, otherwise)

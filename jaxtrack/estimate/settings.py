@@ -13,11 +13,12 @@ from jaxtrack.estimate.kernels import Hypothesis, Recipe
 from jaxtrack.estimate.posterior import Prior
 from jaxtrack.physics.crossing import materials_of
 from jaxtrack.physics.detector import Detector
-from jaxtrack.physics.particles import particle_name
+from jaxtrack.physics.particles import get_particle, particle_name
 from jaxtrack.physics.presets import get_detector
 from jaxtrack.physics.scattering import checked_model
 from jaxtrack.physics.slowing import tables_for
 from jaxtrack.precision import PRECISIONS
+from jaxtrack.tracks.bunch_sizes import Slowest
 from jaxtrack.tracks.container import Tracks
 
 DIRECTIONS = ("forward", "backward", "auto")
@@ -41,6 +42,7 @@ class Settings:
     stopping: bool | None = None
     unordered: bool = False
     paraxial: bool = False
+    bunching: bool = True
     prior: Prior | None = None
     precision: str = "float64"
     device: str | None = None
@@ -95,6 +97,21 @@ class Settings:
             return None if self.model == "paper" else tracks.stops
         return np.ones(len(tracks), bool) if self.stopping else None
 
+    def slowest(self) -> Slowest | None:
+        """What limits the bunches. None if every hit is fitted."""
+        detector = self.detector
+        if not (self.bunching and detector.is_bulk) or self.model == "paper":
+            return None
+        assert detector.medium is not None
+        return Slowest(
+            detector.medium,
+            float(detector.density_scale),
+            tuple(map(get_particle, self.particles)),
+            self.radiation,
+            at_first=self.direction != "forward",
+            at_last=self.direction != "backward",
+        )
+
     def hypotheses(self) -> list[Hypothesis]:
         def rounded(particle: str) -> Any:
             tables = tables_for(self.detector, self.model, particle, self.radiation)
@@ -123,6 +140,7 @@ class Settings:
             "stopping",
             "unordered",
             "paraxial",
+            "bunching",
             "precision",
         )
         return {name: getattr(self, name) for name in names} | {

@@ -1,8 +1,9 @@
 """Running the kernels over all tracks: first on their hits, then, for `moliere`, on their cells."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,16 +11,20 @@ import numpy as np
 from jaxtrack.estimate import kernels
 from jaxtrack.estimate.batching import Block, blocks, padded_lengths, run_blocks
 from jaxtrack.estimate.compiling import compile_aside
-from jaxtrack.estimate.merged import CellRows, Merged
+from jaxtrack.estimate.merged import CellRows, Merged, Pilot
 from jaxtrack.estimate.screening import Screened, screen
 from jaxtrack.estimate.settings import Settings
 from jaxtrack.estimate.status import Status
 from jaxtrack.estimate.strays import spikes
 from jaxtrack.estimate.team import Columns, Team, stacked
 from jaxtrack.estimate.uniform import fit_uniform
-from jaxtrack.tracks.container import Tracks
+from jaxtrack.tracks.bunches import Bunches
 
 STRAY_ROUNDS = 4
+_STRAGGLERS, _FEW_BLOCKS = (
+    5,
+    6,
+)  # lanes that a search may leave for later, if there are blocks enough
 _SHAPE_COST = 4e6  # padded hits that take about as long as compiling one more shape
 
 
@@ -45,37 +50,53 @@ class Measured:
             self.columns[name][..., tracks] = values[..., : len(tracks)]
 
 
+class _Part(NamedTuple):
+    """Of one block. `late` marks the lanes that the search gave up on."""
+
+    columns: Columns
+    folds: np.ndarray
+    late: np.ndarray
+    stray_rows: np.ndarray
+    cells: CellRows | None
+
+
 class Runner:
     """Takes tracks through the stages of a fit."""
 
-    def __init__(self, settings: Settings, sample: Tracks) -> None:
-        """It can then measure any tracks of `sample`, also with fewer hits."""
-        self.settings, self.with_range = settings, settings.stops(sample) is not None
-        self.team = Team.of(settings, sample.views)
-        self.lengths = padded_lengths(sample.n_hits, shape_cost=_SHAPE_COST)
+    def __init__(self, settings: Settings, sample: Sequence[Bunches]) -> None:
+        """It can then measure any part of `sample`."""
+        first = sample[0].tracks
+        self.settings, self.with_range = settings, settings.stops(first) is not None
+        self.team = Team.of(settings, first.views)
+        counts = np.concatenate([part.tracks.n_hits for part in sample])
+        self.lengths = padded_lengths(counts, shape_cost=_SHAPE_COST)
 
-    def measure(self, tracks: Tracks) -> Measured:
-        result = self.measure_hits(tracks)
+    def measure(self, bunches: Bunches) -> Measured:
+        result = self.measure_hits(bunches)
         if any(len(part.tracks) for part in result.cells):
             self._fit_cells(result)
         return result
 
-    def measure_hits(self, tracks: Tracks) -> Measured:
+    def measure_hits(self, bunches: Bunches) -> Measured:
         """Fit, leave out the strays that show, and fit those tracks again."""
+        tracks = bunches.tracks
         result = Measured(np.zeros(len(tracks), int), np.zeros(len(tracks.points), bool))
-        which, rows = np.arange(len(tracks)), None
+        todo, which, rows = bunches, np.arange(len(tracks)), None
         for round_ in range(STRAY_ROUNDS):
-            screened = screen(tracks, self.settings)
+            screened = screen(todo.tracks, self.settings, todo.count)
             result.status[which] = screened.status
             stray = self._fit_hits(screened, which, result, round_ == STRAY_ROUNDS - 1)
             if not len(stray):
                 break
-            rows = np.arange(len(tracks.points)) if rows is None else rows
-            result.stray[rows[stray]] = True
-            again = np.unique(np.searchsorted(tracks.offsets, stray, "right") - 1)
-            rows = rows[np.repeat(np.isin(np.arange(len(tracks)), again), tracks.n_hits)]
-            tracks, which = tracks.take(again).keep_hits(~result.stray[rows]), which[again]
-            rows = rows[~result.stray[rows]]
+            stray = stray if rows is None else rows[stray]
+            result.stray[stray] = True
+            which = np.unique(np.searchsorted(tracks.offsets, stray, "right") - 1)
+            todo, rows = bunches.subset(which, ~result.stray)
+        if bunches.count is not None and result.columns:
+            owner = np.repeat(np.arange(len(tracks)), tracks.n_hits)
+            result.columns["chi2"] += np.bincount(owner, bunches.chi2 * ~result.stray, len(tracks))
+        if bunches.count is not None:
+            result.stray = np.repeat(result.stray, bunches.count)
         return result
 
     def _fit_hits(
@@ -91,21 +112,22 @@ class Runner:
         for done, columns in fit_uniform(screened, self.settings):
             result.store(which[done], columns)
             waiting[done] = False
-        usable = np.flatnonzero(waiting)
-        todo = list(blocks(usable, tracks.n_hits[usable], self.lengths, self.team.recipe.platform))
-
-        def work(block: Block, device: Any) -> Any:
-            return self._fit_block(screened, block, device, last)
-
         strays, folded = [np.empty(0, int)], [np.empty(0, int)]
-        outputs = run_blocks(work, todo, self.team.devices)
-        for block, (columns, folds, stray, cells) in zip(todo, outputs, strict=True):
-            members = block.tracks[: block.used]
-            result.store(which[members], columns)
-            folded.append(members[folds[: block.used]])
-            strays.append(stray)
-            if cells is not None:
-                result.cells.append(cells._replace(tracks=which[cells.tracks]))
+        usable, platform = np.flatnonzero(waiting), self.team.recipe.platform
+        for patient in (False, True):
+            todo = list(blocks(usable, tracks.n_hits[usable], self.lengths, platform))
+            stragglers = 0 if patient or len(todo) < _FEW_BLOCKS else _STRAGGLERS
+            work = partial(self._fit_block, screened, np.int32(stragglers), last)
+            late = [np.empty(0, int)]
+            for block, part in zip(todo, run_blocks(work, todo, self.team.devices), strict=True):
+                members = block.tracks[: block.used]
+                result.store(which[members], part.columns)
+                folded.append(members[part.folds[: block.used]])
+                late.append(members[part.late[: block.used]])
+                strays.append(part.stray_rows)
+                if part.cells is not None:
+                    result.cells.append(part.cells._replace(tracks=which[part.cells.tracks]))
+            usable = np.concatenate(late)
 
         doubled = np.sort(np.concatenate(folded))
         result.status[which[doubled]] = Status.out_of_order
@@ -114,29 +136,33 @@ class Runner:
             strays.append(np.flatnonzero(theirs)[spikes(tracks.take(doubled))])
         return np.concatenate(strays)
 
-    def _fit_block(self, screened: Screened, block: Block, device: Any, last: bool) -> Any:
+    def _fit_block(
+        self, screened: Screened, stragglers: Any, last: bool, block: Block, device: Any
+    ) -> _Part:
         recipe, (detector, hypotheses) = self.team.recipe, self.team.constants[device]
         hits = screened.hits(block)
         if kernels.trace_hits.is_new(recipe, hits):
             shapes = jax.eval_shape(partial(recipe.trace, detector=detector), hits)[0]
             blank = jax.tree.map(lambda x: jax.device_put(np.ones(x.shape), device), shapes)
-            compile_aside(partial(kernels.fit_hits, recipe, blank, hypotheses[0]))
+            compile_aside(partial(kernels.fit_hits, recipe, blank, hypotheses[0], stragglers))
         path, frames, folds, length = kernels.trace_hits(recipe, hits, detector)
-        columns = stacked(kernels.fit_hits(recipe, path, each) for each in hypotheses)
+        columns = stacked(kernels.fit_hits(recipe, path, each, stragglers) for each in hypotheses)
         columns |= _pointing(jax.device_get(frames), columns.pop("end_slopes"))
         columns["length"], folds = np.asarray(length), np.asarray(folds)
+        unknown = np.isnan(columns.get("theta_interval", columns["theta"][:, None])).any((0, 1))
+        late = (unknown | np.isnan(columns["theta"]).any(0)) & ~folds & (stragglers > 0)
         if self.with_range:
             # In a bulk the track is seen to its end. In a stack it ends before the next plane.
             overshoot = np.float64(not self.settings.detector.is_bulk)
             ranges = stacked(kernels.fit_range(recipe, path, h, overshoot) for h in hypotheses)
             columns |= {f"range_{name}": values for name, values in ranges.items()}
         if recipe.model != "moliere":
-            return columns, folds, np.empty(0, int), None
+            return _Part(columns, folds, late, np.empty(0, int), None)
 
         # All hypotheses share the strays and the cells of the likeliest, so that they compare.
         best = np.argmax(columns["log_likelihood"], axis=0)
         stray, strength = (_chosen(columns.pop(name), best) for name in ("stray", "strength"))
-        wanted = (np.arange(len(folds)) < block.used) & ~folds
+        wanted = (np.arange(len(folds)) < block.used) & ~folds & ~late
         stray = stray & wanted & (not last)
         closes, sums, total = jax.device_get(kernels.merge_hits(recipe, path, strength))
         wanted &= ~stray.any(0)
@@ -144,13 +170,14 @@ class Runner:
         cells = CellRows(block.tracks[wanted], closes.sum(0)[wanted], sums[hit, :, lane])
         hit, lane = np.nonzero(stray)
         stray_rows = screened.tracks.offsets[block.tracks[lane]] + hit
-        return columns | {"total": total, "pilot": columns["theta"]}, folds, stray_rows, cells
+        columns |= {"total": total, "pilot": columns["theta"]}
+        return _Part(columns, folds, late, stray_rows, cells)
 
     def _fit_cells(self, result: Measured) -> None:
         merged = Merged(self.team, result.cells, result.columns["total"])
-        pilots, limits = (result.columns[name][..., merged.tracks] for name in ("pilot", "limits"))
-        guides = enumerate(zip(pilots, limits, strict=True))
-        fits = [merged.fit(n, *guide, may_stop=self.with_range) for n, guide in guides]
+        guides = (result.columns[name][..., merged.tracks] for name in Pilot._fields)
+        pilots = map(Pilot._make, zip(*guides, strict=True))
+        fits = [merged.fit(n, pilot, may_stop=self.with_range) for n, pilot in enumerate(pilots)]
         result.store(merged.tracks, stacked(fits))
 
 

@@ -13,7 +13,7 @@ from jaxtrack.errors import InputError
 from jaxtrack.estimate.kernels import GRID_POINTS
 from jaxtrack.estimate.posterior import Posterior
 from jaxtrack.estimate.screening import FEWEST_HITS, layer_bounds
-from jaxtrack.estimate.search import EDGE, search
+from jaxtrack.estimate.search import EDGE, by_autodiff, search
 from jaxtrack.physics.checks import count, is_traced
 from jaxtrack.physics.detector import Detector
 from jaxtrack.physics.particles import Particle
@@ -143,7 +143,8 @@ def _estimate(options: _Options, track: _Track) -> Array:
     posterior, usable = _posterior(options, track)
     still, grid = jax.lax.stop_gradient(posterior), posterior.grid(GRID_POINTS)
     # The last Newton step leaves its square, so the slope is zero to within rounding.
-    peak = search(still.gaussian, still.rough(), grid, float(jnp.finfo(grid.dtype).eps) ** 0.4)
+    tolerance = float(jnp.finfo(grid.dtype).eps) ** 0.4
+    peak = search(still.gaussian, by_autodiff(still.gaussian), still.rough(), grid, tolerance)
     straight, stops = peak.theta > grid[-1] - EDGE, peak.theta < grid[0] + EDGE
     usable &= jnp.isfinite(peak.theta + peak.height) & (~stops | bool(track.tables))
     measured = usable & ~straight

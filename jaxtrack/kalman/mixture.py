@@ -8,6 +8,7 @@ scatter bends them both.
 Arrays are (views, hypotheses, *batch): the ordinary one first, then by age, then by size.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -23,10 +24,13 @@ from jaxtrack.numerics import log
 FOLLOWED = (4, 4, 2)
 
 
-def log_likelihood(series: Series, weights: Array, variances: Array) -> Array:
-    """Less `log_likelihood_offset`.
+def log_likelihood(
+    series: Series, law: Callable[[Any], tuple[Array, Array]]
+) -> tuple[Array, Array]:
+    """Less `log_likelihood_offset`. Also the sum of the ordinary kicks' variances.
 
-    Weights and variances are (steps, 1, 1 + sizes, *batch): the ordinary kick, then the hard ones.
+    `law(step)` gives weights and variances, (1, 1 + sizes, *batch): the ordinary kick, then the
+    hard ones.
     """
     series = series.for_trials()
     views = series.steps.rise.shape[1]
@@ -45,8 +49,8 @@ def log_likelihood(series: Series, weights: Array, variances: Array) -> Array:
         return jnp.concatenate([ordinary, hard, *(each[:, a:b] for a, b in kept)], axis=1)
 
     def visit(index: Any, carry: Any) -> Any:
-        states, belief, total = carry
-        step, weight, variance = row((series.steps, weights, variances), index)
+        states, belief, total, ordinary_sum = carry
+        step, (weight, variance) = row(series.steps, index), law(index)
         share, ordinary = _merged(states, belief, np.flatnonzero(retired))
         _, anyone = _merged(states, belief, np.arange(len(retired)))
         states = jax.tree.map(descendants, ordinary, anyone, states)
@@ -61,13 +65,21 @@ def log_likelihood(series: Series, weights: Array, variances: Array) -> Array:
         belief = belief * sharpness * jnp.exp((least - chi2) / 2)
         evidence = belief.sum(1, keepdims=True) + 1e-36
         total = total + step.valid * (log(evidence) - least / 2)
-        return states, belief / evidence + 1e-20, total
+        return (
+            states,
+            belief / evidence + 1e-20,
+            total,
+            ordinary_sum + variance[0, 0] * step.valid[0, 0],
+        )
 
-    states = start(series.first_variance, row(series.steps, 0), extended(variances[0]))
-    belief = jnp.concatenate([weights[0], 0 * extended(weights[0])[:, starts[1] :]], axis=1)
+    weight, variance = law(0)
+    states = start(series.first_variance, row(series.steps, 0), extended(variance))
+    belief = jnp.concatenate([weight, 0 * extended(weight)[:, starts[1] :]], axis=1)
     # Steps that are padding in every lane are skipped, so one compiled length serves many.
     longest = series.steps.valid.sum(0).max().astype(int)
-    return jax.lax.fori_loop(1, longest, visit, (states, belief, 0 * belief[:, :1]))[2][0, 0]
+    first = states, belief, 0 * belief[:, :1], variance[0, 0]
+    *_, total, ordinary_sum = jax.lax.fori_loop(1, longest, visit, first)
+    return total[0, 0], ordinary_sum
 
 
 def _merged(states: State, belief: Array, which: np.ndarray) -> tuple[Array, State]:

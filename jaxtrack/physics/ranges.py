@@ -51,6 +51,10 @@ class RangeTable(NamedTuple):
         """The momentum in MeV/c that has this range. It is tiny, not 0, for no range."""
         return jnp.exp(self.log_momentum(log(jnp.clip(jnp.asarray(path) * 1.0, 1e-30, 1e30))))
 
+    def momentum_on_host(self, path: np.ndarray) -> np.ndarray:
+        """`momentum` in NumPy, which compiles nothing."""
+        return np.asarray(np.exp(_on_host(self.log_momentum, np.log(path))[0]))
+
 
 @lru_cache(maxsize=256)
 def range_table(material: Material, particle: Particle, radiation: bool = True) -> RangeTable:

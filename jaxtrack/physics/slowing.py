@@ -4,7 +4,8 @@ A trial is named by its momentum at the last hit. Every such trial reaches that 
 that stops there is the limit of small momentum.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -73,6 +74,14 @@ class Slowing(NamedTuple):
         start = p_last + 0 * self.total[0]
         p_first, middle = jax.lax.scan(retrace, start, self._as_flown(self.paths), reverse=True)
         return self._as_flown(middle)[1:-1, None], p_first
+
+    def by_step(self, p_last: Array) -> tuple[Callable[[Any], Array], Array]:
+        """`profile`, with the steps' momenta as a function of their index that computes late."""
+        steps, p_first = self.profile(p_last)
+        if (remaining := self.remaining) is None:
+            return steps.__getitem__, p_first
+        table, left = self.tables[0], self.tables[0].range(p_last)
+        return lambda index: table.momentum(left + remaining[index]), p_first
 
     def arrival(self, p_first: Array) -> tuple[Array, Array]:
         """The momentum at the end, and by what share of its range a slow particle falls short.

@@ -8,6 +8,7 @@ by the fit's own error, has a known characteristic function. This inverts it for
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -59,11 +60,17 @@ def straggling(
     )
     photons, reach = radiated / math.log(2), response * energy + 1e-30
 
-    def variance_below(size: Array) -> Array:
-        jump, u = jnp.minimum(size, largest), size / reach
+    def ionising(size: Array) -> Array:
+        jump = jnp.minimum(size, largest)
+        return (jump * (collisions - jump * (collisions * spin / (2 * largest)))).sum(0)
+
+    def with_photons(size: Array) -> Array:
+        u = size / reach
         soft = jnp.where(u < 1e-2, u * u / 2, 1 - (1 + u) * jnp.exp(-u))
-        ionising = collisions * jump * (1 - spin * jump / (2 * largest))
-        return (ionising + photons * reach**2 * soft).sum(0)
+        return ionising(size) + (photons * reach**2 * soft).sum(0)
+
+    def variance_below(size: Array) -> Array:
+        return jnp.asarray(jax.lax.cond(radiated.max() > 0, with_photons, ionising, size))
 
     width = jnp.sqrt(error**2 + (collisions * largest + photons * reach**2).sum((0, 1)))
     for _ in range(3):
@@ -84,7 +91,7 @@ def _quantiles(variances: Array, blur: Array) -> list[Array]:
     """Of a Gaussian plus jumps less their mean, given the variance in each bin, (bins, tracks)."""
 
     def times(matrix: np.ndarray, x: Array) -> Array:
-        return (matrix.astype(x.dtype)[..., None] * x).sum(-2)  # too small for a library's product
+        return jnp.dot(matrix.astype(x.dtype), x, precision="highest")
 
     phase = np.outer(_FREQUENCY, _SIZES)
     damping = times(np.where(_FAR, -1, np.cos(phase) - 1) / _SIZES**2, variances)

@@ -33,15 +33,22 @@ class Mixture(NamedTuple):
     variances: Array
 
 
-def mixture(materials: tuple[Material, ...], paths: Array, mass: Array, p: Array) -> Mixture:
-    """The law of the projected angles in steps of `paths` (steps, materials, *batch) at p."""
+def mixture(
+    materials: tuple[Material, ...], paths: Array, mass: Array, p: Array, share: Array
+) -> Mixture:
+    """The law of the projected angles in steps of `paths` (steps, materials, *batch) at p.
+
+    `share` is each step's part of the track's matter.
+    """
     constants = [moliere_constants(material) for material in materials]
     crossed = [paths[:, i : i + 1] + 1e-20 for i in range(len(materials))]
 
     def total(values: list[float]) -> Array:
         return jnp.asarray(sum(x * value for x, value in zip(crossed, values, strict=True)))
 
-    def mean(values: list[float]) -> Array:
+    def mean(values: list[float]) -> Array | float:
+        if len(values) == 1:
+            return values[0]
         logs = [c.nuclei * float(np.log(value)) for c, value in zip(constants, values, strict=True)]
         return jnp.exp(total(logs) / nuclei)
 
@@ -77,7 +84,7 @@ def mixture(materials: tuple[Material, ...], paths: Array, mass: Array, p: Array
     (core, _), *tail = LANDAU_POINTS
     weights = [core + 0 * b] + [weight * surviving(value) for weight, value in tail]
     variances = [transfer2 / (p * p) * (b + value) for _, value in LANDAU_POINTS]
-    kink = _KINKS_PER_TRACK * both / both.sum(0)
+    kink = _KINKS_PER_TRACK * share
     scale = (1 - kink) / sum(weights)
     return Mixture(
         jnp.stack([*(weight * scale for weight in weights), kink + 0 * b], axis=2),

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtrack.kalman.filter import row
 from jaxtrack.tracks.path import Path
 
 # The longest cell in scattering lengths. Shorter cells add under 1% of information, and many of
@@ -33,19 +34,22 @@ def merge(path: Path, strength: Array) -> tuple[Array, Array]:
     moments = [matter, matter * past_middle, matter * (path.spread + past_middle**2)]
     steps = jnp.concatenate([path.length, *moments, path.rise, path.paths[1:-1]], axis=1)
 
-    def terms(so_far: Array, variance: Array) -> Array:
+    count = jnp.ones_like(path.variance[:, :1]) if path.count is None else path.count
+    errors = count, path.variance if path.inflation is None else path.variance / path.inflation
+
+    def terms(so_far: Array, count: Array, variance: Array) -> Array:
         weight = 1 / variance.mean(0, keepdims=True)
-        return jnp.concatenate([1 + 0 * weight, weight, weight * so_far, weight**2 * variance])
+        return jnp.concatenate([count, weight, weight * so_far, weight**2 * variance])
 
     def add_hit(carry: Any, inputs: Any) -> Any:
-        (span, so_far, sums), (x, step, variance) = carry, inputs
-        full = span + 2 * x > CELL_LENGTH
-        later = jnp.where(full, 0, sums) + terms(so_far + step, variance)
+        (span, so_far, sums), (x, step, errors) = carry, inputs
+        full = span + 1.5 * x > CELL_LENGTH
+        later = jnp.where(full, 0, sums) + terms(so_far + step, *errors)
         return (jnp.where(full, 0, span + x), so_far + step, later), (full[0], later)
 
-    first = terms(0 * steps[0], path.variance[0])
+    first = terms(0 * steps[0], *row(errors, 0))
     start = 0 * x[0], 0 * steps[0], first
-    _, (full, sums) = jax.lax.scan(add_hit, start, (x, steps, path.variance[1:]))
+    _, (full, sums) = jax.lax.scan(add_hit, start, (x, steps, row(errors, slice(1, None))))
     valid = path.valid[:, 0] > 0
     present = jnp.concatenate([valid[:1], valid])
     closes = jnp.concatenate([full | ~valid, jnp.ones_like(valid[:1])]) & present
@@ -67,15 +71,6 @@ def path_of_cells(
     spread = jnp.maximum(second / (matter + 1e-30) - past_middle**2, 0)
     head, tail = means[:1, 4 + views :], total - means[-1:, 4 + views :]
     paths = jnp.concatenate([head, paths, jnp.maximum(tail, 0)])
-    if correlation is not None:
-        variance, correlation = _correlated_means(variance, count, correlation)
     lever = length / 2 + past_middle
-    return Path(length, rise, variance, valid, matter, lever, spread, paths, correlation)
-
-
-def _correlated_means(variance: Array, count: Array, rho: Array) -> tuple[Array, Array]:
-    """The AR(1) errors whose spectrum matches that of the cells' means at long wavelengths."""
-    across = rho**count
-    curvature = rho * (1 + across) / (count * (1 - rho**2) * (1 - across))
-    phi = 2 * curvature / (1 + 2 * curvature + jnp.sqrt(jnp.maximum(1 + 4 * curvature, 0)))
-    return variance * (1 + rho) / (1 - rho) * (1 - phi) / (1 + phi), (phi[1:] + phi[:-1]) / 2
+    path = Path(length, rise, variance, valid, matter, lever, spread, paths, None)
+    return path.of_means(count, correlation)

@@ -87,9 +87,21 @@ class Tracks:
 
     def keep_hits(self, keep: NDArray[np.bool_]) -> "Tracks":
         """The same tracks with only the hits that `keep` marks."""
-        if keep.all():
+        dropped = np.flatnonzero(~keep)
+        if not len(dropped):
             return self
-        return self.with_rows(np.flatnonzero(keep), offsets_of(keep)[self.offsets])
+
+        def kept(rows: np.ndarray) -> np.ndarray:
+            if len(dropped) > len(keep) / 100:
+                return rows.compress(keep, axis=0)
+            return np.concatenate([rows[a + 1 : b] for a, b in pairwise([-1, *dropped, len(keep)])])
+
+        return replace(
+            self,
+            points=kept(self.points),
+            offsets=self.offsets - np.searchsorted(dropped, self.offsets),
+            sigma=None if self.sigma is None else kept(self.sigma),
+        )
 
     def with_rows(self, rows: np.ndarray, offsets: NDArray[np.int64]) -> "Tracks":
         """Tracks made of these rows of `points`, divided at `offsets`."""

@@ -9,7 +9,7 @@ from jaxtrack.kalman.filter import Series
 from jaxtrack.kalman.step import Step
 from jaxtrack.physics.crossing import crossing
 from jaxtrack.physics.detector import Detector
-from jaxtrack.tracks.unroll import Unrolled, project, unroll
+from jaxtrack.tracks.unroll import Unrolled, hits_spanned, project, unroll
 
 SMALLEST_ERROR = 1e-8  # cm: keeps the filter finite for hits that are given as exact
 
@@ -22,6 +22,8 @@ class Path(NamedTuple):
         paths: (steps + 2, materials, *batch), as `Slowing` takes them.
         correlation: of the errors at the two ends of each step. None if they are independent.
         error_growth: the size of each hit's error over the last one's. By default, from `variance`.
+        count: (steps + 1, 1, *batch) hits that each point is the mean of. None if all are hits.
+        inflation: the factor that correlation has put on the `variance` of such means.
     """
 
     length: Array
@@ -34,6 +36,28 @@ class Path(NamedTuple):
     paths: Array
     correlation: Array | None
     error_growth: Array | None = None
+    count: Array | None = None
+    inflation: Array | None = None
+
+    def of_means(self, count: Array, rho: Array | None) -> "Path":
+        """For points that are means of `count` hits, whose errors correlate by `rho`.
+
+        They get the AR(1) errors whose spectrum is that of the means at long wavelengths.
+        """
+        if rho is None:
+            return self._replace(count=count)
+        across = rho**count
+        curvature = rho * (1 + across) / (count * (1 - rho**2) * (1 - across))
+        phi = 2 * curvature / (1 + 2 * curvature + jnp.sqrt(jnp.maximum(1 + 4 * curvature, 0)))
+        inflation = (1 + rho) / (1 - rho) * (1 - phi) / (1 + phi)
+        growth = jnp.sqrt(inflation[1:] / inflation[:-1])
+        return self._replace(
+            variance=self.variance * inflation,
+            correlation=(phi[1:] + phi[:-1]) / 2 * self.valid,
+            error_growth=None if self.error_growth is None else self.error_growth * growth,
+            count=count,
+            inflation=inflation,
+        )
 
     def series(self) -> Series:
         """For the filter, whose strength is then the variance of the angle per radiation length."""
@@ -67,6 +91,10 @@ class Path(NamedTuple):
         information = (self.valid / self.noise()).sum(0)
         return (information * self.radiation_lengths.sum(0) * self.total_length() ** 2)[0]
 
+    def hit_steps(self) -> Array:
+        """(*batch) steps from hit to hit, however many of them are averaged."""
+        return (self.valid * hits_spanned(self.count)).sum(0)[0]
+
     def total_length(self) -> Array:
         return (self.length * self.valid).sum(0)
 
@@ -79,12 +107,14 @@ class Hits(NamedTuple):
         n_hits: (*batch) how many are real.
         sigma: (hits or 1, *batch or 1s, 3 or 1) hit errors along each axis, or along all alike.
         layer: (hits, *batch) of each hit in a stack. None in a bulk.
+        count: (hits, *batch) if the points are means of bunches, the hits in each.
     """
 
     points: Any
     n_hits: Any
     sigma: Any
     layer: Any = None
+    count: Any = None
 
 
 def trace(
@@ -96,7 +126,12 @@ def trace(
     variance = jnp.broadcast_to(variance, (len(points), variance.shape[1], *points.shape[2:]))
     place = jnp.arange(1, len(points)).reshape(-1, *[1] * (points.ndim - 1))
     valid = (place < hits.n_hits).astype(hits.points.dtype)
-    track = (project if paraxial else unroll)(points, variance, valid, views=views)
+    count = None if hits.count is None else hits.count[:, None].astype(valid.dtype)
+    variance = variance if count is None else variance / count
+    if paraxial:
+        track = project(points, variance, valid, views=views)
+    else:
+        track = unroll(points, variance, valid, views=views, count=count)
 
     layer = None if hits.layer is None else hits.layer[:, None]
     matter = crossing(detector, track.length * valid, layer, thin=thin)
@@ -110,9 +145,11 @@ def trace(
         valid,
         matter.radiation_lengths,
         matter.lever * length,
-        matter.spread * length**2,
+        matter.spread * (length / hits_spanned(count)) ** 2,  # see tracks/cells.py
         jnp.pad(matter.paths, [(1, 1)] + [(0, 0)] * (valid.ndim - 1)),
         detector.correlation * valid if correlated else None,
         size[1:] / size[:-1] if correlated else None,
     )
+    if count is not None:
+        path = path.of_means(count, detector.correlation if correlated else None)
     return path, track

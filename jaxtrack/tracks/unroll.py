@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtrack.numerics import running_sum
+
 Vector = tuple[Array, ...]
 
 # The curve is smoothed until hit errors turn it by this angle.
@@ -45,17 +47,24 @@ class Unrolled(NamedTuple):
     folds: Array
 
 
-def unroll(points: Array, variance: Array, valid: Array, *, views: int) -> Unrolled:
+def unroll(
+    points: Array, variance: Array, valid: Array, *, views: int, count: Array | None = None
+) -> Unrolled:
     """Unroll tracks whose padding repeats their last hit.
 
     `points` is (hits, 3, *batch). `variance` holds the hit errors along x, y and z, or along all
-    alike. `valid` is 1 for real steps. A single view lies in the x-z plane.
+    alike. `valid` is 1 for real steps. A single view lies in the x-z plane. If the points are the
+    means of bunches, `count` is the hits in each, and `variance` that of the means.
     """
-    steps = points[1:] - points[:-1]
-    noise = (variance[0] + (variance[1:] * valid).sum(0)).mean(0) / (1 + valid.sum(0))
-    spacing, bending = _pace(points, valid, views * noise)
+
+    def mean(x: Array) -> Array:
+        return (x[0] + (x[1:] * valid).sum(0)).mean(0) / (1 + valid.sum(0))
+
+    steps, span = points[1:] - points[:-1], hits_spanned(count)
+    noise = mean(variance if count is None else variance * count)
+    spacing, bending = _pace(points, valid, views * mean(variance), count)
     tension = (noise / (2 * _ANGLE_NOISE * spacing) ** 2) ** (2 / 3)
-    pull, base = _taut_string(steps, valid, tension)
+    pull, base = _taut_string(steps, valid, tension, count)
     explained = 3 * jnp.sqrt(noise)
 
     def bend(carry: Any, inputs: Any) -> Any:
@@ -89,10 +98,11 @@ def unroll(points: Array, variance: Array, valid: Array, *, views: int) -> Unrol
 
     # The last hit lies on the curve.
     along, across, corner = (jnp.concatenate([x[1:], 0 * x[:1]]) for x in at_hits)
-    # Smoothing cuts the corners of the true path, and what it leaves of the errors lengthens it.
-    damping = (1 + 4 * tension) ** -1.5
-    stretch = jnp.exp(bending * tension * (2 + 6 * tension) * damping)
-    excess = views * noise * damping / spacing
+    # Smoothing and averaging cut the corners of the path. What is left of the errors lengthens it.
+    tension = tension / span**2
+    damping = jax.lax.rsqrt(1 + 4 * tension) ** 3
+    stretch = jnp.exp(bending * (tension * (2 + 6 * tension) * damping + 7 / 30 * (1 - span**-2)))
+    excess = views * noise * damping / (spacing * span**2)
     length = jnp.maximum(arc * stretch - excess + along - at_hits[0], arc / 10)
     rise = frames.slope * length + across - at_hits[1] + corner + at_hits[2]
     ends = jax.tree.map(lambda *both: jnp.stack(both), first, last)
@@ -101,6 +111,11 @@ def unroll(points: Array, variance: Array, valid: Array, *, views: int) -> Unrol
         return track
     axes = tuple(jnp.concatenate([x, y[None]]) for x, y in zip(axes, last.axes, strict=True))
     return _with_uneven_errors(track, axes, valid)
+
+
+def hits_spanned(count: Array | None) -> Array | float:
+    """By each step between the means of bunches with this many hits."""
+    return 1.0 if count is None else (count[1:] + count[:-1]) / 2
 
 
 def project(points: Array, variance: Array, valid: Array, *, views: int) -> Unrolled:
@@ -117,12 +132,13 @@ def project(points: Array, variance: Array, valid: Array, *, views: int) -> Unro
     return Unrolled(jnp.abs(depth), rise, variance[:, :views], frames, ends, folds)
 
 
-def _pace(points: Array, valid: Array, noise: Array) -> tuple[Array, Array]:
-    """The mean step, and half the mean square of the angle by which a step turns.
+def _pace(points: Array, valid: Array, noise: Array, count: Array | None) -> tuple[Array, Array]:
+    """The mean distance between hits, and half the mean square of the angle by which a step turns.
 
     Both come from strides of several hits, since hit errors lengthen and turn single steps.
     """
-    overall = _norm(_vector(points[-1] - points[0])) / jnp.maximum(valid.sum(0), 1)
+    spans = valid * hits_spanned(count)
+    overall = _norm(_vector(points[-1] - points[0])) / jnp.maximum(spans.sum(0), 1)
     whole, paired = valid[_STRIDE - 1 :], valid[2 * _STRIDE - 1 :]
     if not len(paired):
         return overall, 0 * overall
@@ -134,11 +150,17 @@ def _pace(points: Array, valid: Array, noise: Array) -> tuple[Array, Array]:
     alike = (cosine * paired).sum(0) / jnp.maximum(paired.sum(0), 1)
     bending = -jnp.log(jnp.maximum(alike, 0.3)) - 3 * noise / stride**2
     long = paired[0] > 0
-    spacing = jnp.where(long, stride / _STRIDE, overall)
+    hits: Array | int = _STRIDE
+    if count is not None:
+        place = running_sum(count) - count / 2
+        hits = ((place[_STRIDE:] - place[:-_STRIDE]) * whole).sum(0) / jnp.maximum(whole.sum(0), 1)
+    spacing = jnp.where(long, stride / hits, overall)
     return spacing, jnp.where(long, jnp.maximum(bending, -0.01) / (2 / 3 * _STRIDE), 0)
 
 
-def _taut_string(steps: Array, valid: Array, tension: Array) -> tuple[Array, Array]:
+def _taut_string(
+    steps: Array, valid: Array, tension: Array, count: Array | None
+) -> tuple[Array, Array]:
     """The curve is a string tied to the two end hits, and pulled toward the others.
 
     This is the first sweep of its tridiagonal system. The offset from the curve of the hit that
@@ -146,14 +168,17 @@ def _taut_string(steps: Array, valid: Array, tension: Array) -> tuple[Array, Arr
     """
 
     def eliminate(carry: Any, inputs: Any) -> Any:
-        (pull, base, next_step, next_real), (step, real) = carry, inputs
-        pull = tension * next_real / (1 + tension * (2 - pull))
-        base = pull * (step - next_step + base)
-        return (pull, base, step, real), (pull, base)
+        (pull, base, next_step, next_real, next_tension), (step, real, bunches) = carry, inputs
+        weight, span = bunches or (1, 1)
+        own = tension / span
+        share = next_real / (weight + own + next_tension * (1 - pull))
+        pull, base = share * own, share * (own * step + next_tension * (base - next_step))
+        return (pull, base, step, real, own), (pull, base)
 
     zero = 0 * valid[0] * tension
-    start = zero, zero * steps[0], 0 * steps[0], 0 * valid[0]
-    return jax.lax.scan(eliminate, start, (steps, valid), reverse=True)[1]
+    start = zero, zero * steps[0], 0 * steps[0], 0 * valid[0], 0 * tension
+    bunches = None if count is None else (count[1:], hits_spanned(count))
+    return jax.lax.scan(eliminate, start, (steps, valid, bunches), reverse=True)[1]
 
 
 def _transport(axes: Vector, before: Vector, after: Vector) -> tuple[Vector, Array]:
