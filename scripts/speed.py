@@ -13,6 +13,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ import jax
 import numpy as np
 
 import jaxtrack as jt
-from jaxtrack.estimate.compiling import Kernel, as_one_loop_nest
+from jaxtrack.estimate.compiling import Kernel
 from jaxtrack.estimate.kernels import Recipe
 from jaxtrack.kalman.filter import Series, log_likelihood
 from jaxtrack.kalman.step import Step
@@ -33,13 +34,15 @@ UNIFORM = (("silicon", 50, 0.05 / 9.4), ("gas", 20, 1 / 2351), ("lar", 3000, 1 /
 PLAIN_HITS, STATSMODELS_HITS = 300_000, 10_000
 
 
-def timed(work: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
-    result, seconds = work(), []
+def timed(work: dict[str, Callable[[], Any]], repeats: int = 5) -> dict[str, tuple[float, Any]]:
+    """The seconds and the result of each. They take turns, so that a slow spell hits them all."""
+    results, seconds = {name: run() for name, run in work.items()}, dict.fromkeys(work, np.inf)
     for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        seconds.append(time.perf_counter() - start)
-    return min(seconds), result
+        for name, run in work.items():
+            start = time.perf_counter()
+            run()
+            seconds[name] = min(seconds[name], time.perf_counter() - start)
+    return {name: (seconds[name], results[name]) for name in work}
 
 
 def padded(tracks: Tracks) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -51,24 +54,29 @@ def padded(tracks: Tracks) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.moveaxis(points[..., :2], 2, 0), steps, mask
 
 
-def peer_rate(name: str, tracks: Tracks, sigma: float, hits: int) -> tuple[float, np.ndarray]:
-    """Tracks a second and the fitted s, on as many of the first tracks as have about `hits`."""
-    few = tracks.take(slice(max(int(hits / tracks.n_hits.mean()), 3)))
-    views, steps, mask = padded(few)
-    seconds, s = timed(lambda: peers.load(name).fit(views, steps, sigma, mask=mask))
-    return len(few) / seconds, s
+def peer_fit(name: str, tracks: Tracks, sigma: float, hits: int) -> Callable[[], np.ndarray]:
+    """It gives the fitted s of as many of the first tracks as have about `hits`."""
+    views, steps, mask = padded(tracks.take(slice(max(int(hits / tracks.n_hits.mean()), 3))))
+    return partial(peers.load(name).fit, views, steps, sigma, mask=mask)
 
 
 def paper_row(label: str, tracks: Tracks, preset: str, density: float) -> str:
     sigma = float(np.max(jt.get_detector(preset).sigma))
-    seconds, fit = timed(lambda: jt.fit(tracks, preset, model="paper", paraxial=True))
-    unrolled = timed(lambda: jt.fit(tracks, preset, model="paper"))[0]
-    ours, cells, worst = (len(tracks) / unrolled, len(tracks) / seconds), [], 0.0
-    for name, hits in (("plain_scan", PLAIN_HITS), ("with_statsmodels", STATSMODELS_HITS)):
-        rate, s = peer_rate(name, tracks, sigma, hits)
-        worst = max(worst, np.median(np.abs(13.6 * np.sqrt(density / s) / fit.p[: len(s)] - 1)))
-        cells.append(f"{rate:,.0f} | {ours[0] / rate:.1f} ({ours[1] / rate:.1f})")
-    return f"| {label} | {ours[0]:,.0f} ({ours[1]:,.0f}) | {' | '.join(cells)} | {worst:.0e} |"
+    runs = timed(
+        {
+            "unrolled": lambda: jt.fit(tracks, preset, model="paper").p,
+            "paraxial": lambda: jt.fit(tracks, preset, model="paper", paraxial=True).p,
+            "plain": peer_fit("plain_scan", tracks, sigma, PLAIN_HITS),
+            "statsmodels": peer_fit("with_statsmodels", tracks, sigma, STATSMODELS_HITS),
+        }
+    )
+    unrolled, paraxial, *theirs = (len(values) / seconds for seconds, values in runs.values())
+    cells = [f"{rate:,.0f} | {unrolled / rate:.1f} ({paraxial / rate:.1f})" for rate in theirs]
+    worst = max(
+        np.median(np.abs(13.6 * np.sqrt(density / s) / runs["paraxial"][1][: len(s)] - 1))
+        for _, s in (runs["plain"], runs["statsmodels"])
+    )
+    return f"| {label} | {unrolled:,.0f} ({paraxial:,.0f}) | {' | '.join(cells)} | {worst:.0e} |"
 
 
 def paper(hits: int, **_: Any) -> Iterator[str]:
@@ -99,9 +107,14 @@ def spine(samples: Path | None, **_: Any) -> Iterator[str]:
     tracks, truth = jt.read(samples / "lar_4m.parquet"), pd.read_csv(samples / "lar_4m.truth.csv")
     setup, each = Setup.of(jt.get_detector("lar"), "muon", 0.1), list(tracks)  # type: ignore[call-overload]
     best = {"segment_length": 30.0, "method": "bin_pca", "own_resolution": False}
-    runs = {"SPINE, one core": timed(lambda: with_spine.fit(each, setup, **best)[:, 0])}
-    for model in ("gaussian", "moliere"):
-        runs[model] = timed(lambda model=model: jt.fit(tracks, "lar", model=model).p)  # type: ignore[misc]
+    runs = timed(
+        {
+            "SPINE, one core": lambda: with_spine.fit(each, setup, **best)[:, 0],
+            "gaussian": lambda: jt.fit(tracks, "lar", model="gaussian").p,
+            "moliere": lambda: jt.fit(tracks, "lar").p,
+        },
+        repeats=9,
+    )
     yield "| `lar_4m` | tracks a second | ratio | resolution |\n|---|---|---|---|"
     for name, (seconds, p) in runs.items():
         ratio, width = (
@@ -112,9 +125,8 @@ def spine(samples: Path | None, **_: Any) -> Iterator[str]:
 
 
 @Kernel
-@as_one_loop_nest
-def one_pass(recipe: Recipe, series: Series, strength: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return log_likelihood(series, strength), 2 * strength
+def one_pass(recipe: Recipe, series: Series, strength: jax.Array) -> jax.Array:
+    return log_likelihood(series, strength)
 
 
 def likelihood(**_: Any) -> Iterator[str]:
@@ -126,10 +138,10 @@ def likelihood(**_: Any) -> Iterator[str]:
     recipe = Recipe("paper", 1, (), platform=jax.default_backend())
     with jax.enable_x64(True):
         arguments = jax.device_put((Series(0.01 * one[0], step), np.full((1, 1, 1), s)))
-        runs = {"jaxtrack": timed(lambda: np.asarray(one_pass(recipe, *arguments)[0]), 20)}
-    for name in ("plain_scan", "with_dynamax", "with_simdkalman"):
-        peer = peers.load(name)
-        runs[name] = timed(lambda peer=peer: peer.log_likelihood(views[:1], steps, 0.1, s))  # type: ignore[misc]
+        work = {"jaxtrack": lambda: np.asarray(one_pass(recipe, *arguments))}
+        for name in ("plain_scan", "with_dynamax", "with_simdkalman"):
+            work[name] = partial(peers.load(name).log_likelihood, views[:1], steps, 0.1, s)
+        runs = timed(work, repeats=20)
     yield "| one likelihood pass, one view | ns a hit | largest difference |\n|---|---|---|"
     for name, (seconds, values) in runs.items():
         difference = np.abs(values - runs["jaxtrack"][1]).max()

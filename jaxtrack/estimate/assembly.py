@@ -6,18 +6,18 @@ from jaxtrack.estimate.settings import Settings
 from jaxtrack.estimate.stages import Measured
 from jaxtrack.estimate.status import WORDS, Status
 from jaxtrack.estimate.team import Columns
-from jaxtrack.tracks.container import Tracks
+from jaxtrack.tracks.container import Tracks, offsets_of
 
 INTERVAL = ("p", "p_low", "p_high")
 _NOT_STOPPING = 12.5  # log-likelihood ratio against stopping: five standard deviations
 
 
 def assemble(given: Tracks, used: np.ndarray, measured: Measured, settings: Settings) -> Columns:
-    """`given` are the user's tracks, and `used` their offsets after cleaning."""
+    """`given` are the user's tracks, and `used` their numbers of hits after cleaning."""
     stops = settings.stops(given)
     table = _Table(measured, settings, stops)
-    n_stray = np.diff(np.searchsorted(np.flatnonzero(measured.stray), used))
-    n_hits = np.diff(used) - n_stray
+    n_stray = np.diff(np.searchsorted(np.flatnonzero(measured.stray), offsets_of(used)))
+    n_hits = used - n_stray
     momenta = {name: table.best(name) for name in INTERVAL}
     status = measured.status.copy()
     extra: Columns = {}
@@ -50,7 +50,7 @@ def assemble(given: Tracks, used: np.ndarray, measured: Measured, settings: Sett
     columns |= if_fitted({"length": length, "chi2": table.best("chi2")})
     columns["ndf"] = np.where(fitted, (n_hits - 2) * given.views, 0)
     columns |= if_fitted(numbers)
-    columns |= {"n_dropped": given.n_hits - np.diff(used), "n_stray": n_stray}
+    columns |= {"n_dropped": given.n_hits - used, "n_stray": n_stray}
     if settings.direction == "auto":
         columns["reversed"] = backward & fitted
         columns |= if_fitted({"direction_llr": table.margin([way for _, way in settings.choices])})

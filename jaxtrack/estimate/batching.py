@@ -19,7 +19,7 @@ T = TypeVar("T")
 # Lengths that blocks are padded to: 8, 12, 16, 24, 32, 48, and so on.
 _LADDER = np.sort(np.concatenate([2 ** np.arange(3, 31), 3 * 2 ** np.arange(2, 30)]))
 # Hits in a block. A CPU wants its working arrays in cache; a GPU wants many lanes at once.
-_CPU_HITS, _MOST_CPU_HITS, _GPU_HITS = 1 << 15, 1 << 19, 1 << 21
+_CPU_HITS, _MOST_CPU_HITS, _GPU_HITS = 1 << 16, 1 << 19, 1 << 21
 
 
 class Block(NamedTuple):

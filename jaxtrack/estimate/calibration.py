@@ -118,7 +118,7 @@ class _Problem:
     """The cost, in (three log errors, atanh of the correlation, each track's theta)."""
 
     def __init__(self, tracks: Tracks, settings: Settings, values: np.ndarray) -> None:
-        bunches = bunched(tracks, settings)
+        bunches = bunched(tracks, replace(settings, unordered=False))[0]
         runner = Runner(settings, [bunches])
         measured, self.team, self.origin = runner.measure_hits(bunches), runner.team, values
         usable = np.flatnonzero(measured.status == Status.ok)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrack.estimate.compiling import Kernel, as_one_loop_nest
+from jaxtrack.estimate.compiling import Kernel
 from jaxtrack.estimate.kernels import Hypothesis, Recipe
 from jaxtrack.estimate.posterior import Posterior
 from jaxtrack.physics.detector import Detector
@@ -22,7 +22,6 @@ class Views(NamedTuple):
 
 
 @Kernel
-@as_one_loop_nest
 def four_views(recipe: Recipe, hits: Hits, detector: Detector) -> Views:
     """Two views do not see how errors correlate between them. Their two diagonals do."""
     path, track = recipe.trace(hits, detector)
@@ -41,7 +40,6 @@ def four_views(recipe: Recipe, hits: Hits, detector: Detector) -> Views:
 
 
 @Kernel
-@as_one_loop_nest
 def cost_and_gradient(
     recipe: Recipe, views: Views, hypothesis: Hypothesis, trial: Any, real: Array
 ) -> Any:

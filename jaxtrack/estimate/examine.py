@@ -12,7 +12,7 @@ from jax import Array
 from jaxtrack.errors import InputError
 from jaxtrack.estimate.assembly import assemble, best_hypothesis
 from jaxtrack.estimate.batching import Block, padded_lengths
-from jaxtrack.estimate.compiling import Kernel, as_one_loop_nest
+from jaxtrack.estimate.compiling import Kernel
 from jaxtrack.estimate.fit import settings_for
 from jaxtrack.estimate.kernels import Hypothesis, Recipe
 from jaxtrack.estimate.merged import Merged
@@ -96,12 +96,10 @@ def examine(
 
 def examine_with(given: Tracks, settings: Settings) -> Examination:
     used, stops = prepared(given, settings), settings.stops(given)
-    bunches = bunched(used, settings)
+    bunches, n_hits = bunched(given, settings)
     runner = Runner(settings, [bunches])
     measured = runner.measure(bunches)
-    fit = Fit(
-        assemble(given, used.offsets, measured, settings), settings.detector, settings.record()
-    )
+    fit = Fit(assemble(given, n_hits, measured, settings), settings.detector, settings.record())
     if np.isnan(fit.p[0]):
         raise InputError(f"This track has no fit to examine: its status is {fit.status[0]}.")
 
@@ -174,7 +172,6 @@ class _Details(NamedTuple):
 
 
 @Kernel
-@as_one_loop_nest
 def _details(
     recipe: Recipe,
     hits: Hits,

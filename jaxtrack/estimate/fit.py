@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,12 @@ from jaxtrack.estimate.assembly import assemble
 from jaxtrack.estimate.batching import cores, in_threads, one_blas_thread
 from jaxtrack.estimate.posterior import Prior
 from jaxtrack.estimate.result import Fit
-from jaxtrack.estimate.screening import bunched, prepared
+from jaxtrack.estimate.screening import bunched
 from jaxtrack.estimate.settings import Settings
 from jaxtrack.estimate.stages import Runner
 from jaxtrack.estimate.summary import Summary
 from jaxtrack.estimate.team import Columns
 from jaxtrack.physics.detector import Detector
-from jaxtrack.tracks.bunches import Bunches
 from jaxtrack.tracks.container import Tracks
 from jaxtrack.tracks.convert import as_tracks
 
@@ -111,17 +111,15 @@ def fit_columns(given: Tracks, settings: Settings) -> Columns:
     on_cpu = settings.recipe(given.views).platform == "cpu"
     pieces = given.pieces(_PIECE_HITS[on_cpu] * (2 if settings.slowest() else 1))
 
-    def prepare(piece: Tracks) -> tuple[Tracks, np.ndarray, Bunches]:
-        used = prepared(piece, settings)
-        return piece, used.offsets, bunched(used, settings)
-
-    def finish(work: tuple[Tracks, np.ndarray, Bunches]) -> Columns:
-        return assemble(*work[:2], runner.measure(work[2]), settings)
-
     with one_blas_thread() if len(pieces) > 1 else nullcontext():  # we use the cores
-        ready = list(in_threads(prepare, pieces, cores()))
-        runner = Runner(settings, [bunches for _, _, bunches in ready])
-        parts = list(in_threads(finish, ready, cores()))
+        ready = list(in_threads(partial(bunched, settings=settings), pieces, cores()))
+        runner = Runner(settings, [bunches for bunches, _ in ready])
+
+        def finish(number: int) -> Columns:
+            bunches, n_hits = ready[number]
+            return assemble(pieces[number], n_hits, runner.measure(bunches), settings)
+
+        parts = list(in_threads(finish, range(len(pieces)), cores()))
     columns = {name: np.concatenate([piece[name] for piece in parts]) for name in parts[0]}
     if settings.rival_errors is None:
         return columns

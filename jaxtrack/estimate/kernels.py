@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrack.estimate.compiling import Kernel, as_one_loop_nest, in_narrow_blocks
+from jaxtrack.estimate.compiling import Kernel, in_narrow_blocks
 from jaxtrack.estimate.posterior import Posterior, Prior
 from jaxtrack.estimate.search import EDGE, Found, by_differences, rough_peak, search
 from jaxtrack.estimate.strays import stray_hits
@@ -73,7 +73,6 @@ class Traced(NamedTuple):
 
 
 @Kernel
-@as_one_loop_nest
 def trace_hits(recipe: Recipe, hits: Hits, detector: Detector) -> Traced:
     """Always in float64, which keeps a long track far from the origin exact."""
     path, track = recipe.trace(hits, detector)
@@ -81,11 +80,12 @@ def trace_hits(recipe: Recipe, hits: Hits, detector: Detector) -> Traced:
 
 
 @Kernel
-@as_one_loop_nest
-def fit_hits(recipe: Recipe, path: Path, hypothesis: Hypothesis, stragglers: Array) -> Columns:
+def fit_hits(
+    recipe: Recipe, path: Path, hypothesis: Hypothesis, used: Array, stragglers: Array
+) -> Columns:
     """The Gaussian fit to all hits. Under `moliere` it is a pilot, and needs no interval."""
     fit = partial(_fit_path, recipe, hypothesis, stragglers)
-    return in_narrow_blocks(fit, path) if recipe.platform == "cpu" else fit(path)
+    return in_narrow_blocks(fit, path, used) if recipe.platform == "cpu" else fit(path)
 
 
 def _fit_path(recipe: Recipe, hypothesis: Hypothesis, stragglers: Array, path: Path) -> Columns:
@@ -105,7 +105,6 @@ def _fit_path(recipe: Recipe, hypothesis: Hypothesis, stragglers: Array, path: P
 
 
 @Kernel
-@as_one_loop_nest
 def merge_hits(recipe: Recipe, path: Path, strength: Array) -> tuple[Array, Array, Array]:
     return *merge(path, strength), path.paths.sum(0)
 
@@ -126,7 +125,6 @@ class Cells(NamedTuple):
 
 
 @Kernel
-@as_one_loop_nest
 def weigh_cells(recipe: Recipe, cells: Cells, hypothesis: Hypothesis, theta: Array) -> Array:
     """The log-posterior with tails at theta, (trials, lanes). Last rows of NaN cost nothing."""
     posterior = Posterior.of(cells.path(recipe), *hypothesis)
@@ -139,7 +137,6 @@ def weigh_cells(recipe: Recipe, cells: Cells, hypothesis: Hypothesis, theta: Arr
 
 
 @Kernel
-@as_one_loop_nest
 def finish_cells(
     recipe: Recipe, cells: Cells, hypothesis: Hypothesis, found: Found, limits: Array
 ) -> Columns:
@@ -150,7 +147,6 @@ def finish_cells(
 
 
 @Kernel
-@as_one_loop_nest
 def fit_range(recipe: Recipe, path: Path, hypothesis: Hypothesis, overshoot: Array) -> Columns:
     return by_range(recipe.rounded(path), *hypothesis, recipe.materials, recipe.rounded(overshoot))
 

@@ -14,6 +14,7 @@ from jaxtrack.tracks.cleaning import clean
 from jaxtrack.tracks.container import Tracks
 from jaxtrack.tracks.path import Hits
 
+_IN_CACHE = 1 << 18  # hits
 FEWEST_HITS = 3  # two fix a line, and say nothing of scattering
 
 
@@ -57,12 +58,18 @@ def prepared(tracks: Tracks, settings: Settings) -> Tracks:
     return order(tracks, sigma=float(np.max(detector.sigma)), planes=not detector.is_bulk)
 
 
-def bunched(tracks: Tracks, settings: Settings) -> Bunches:
-    """Of prepared tracks."""
+def bunched(given: Tracks, settings: Settings) -> tuple[Bunches, np.ndarray]:
+    """The prepared tracks as the kernels take them, and how many hits each of them has."""
     slowest, detector = settings.slowest(), settings.detector
-    if slowest is None or not len(tracks.points):
-        return Bunches(tracks)
-    return bunch(tracks, np.asarray(detector.sigma), float(detector.correlation), slowest)
+    if slowest is None:
+        used = prepared(given, settings)
+        return Bunches(used), used.n_hits
+    parts, n_hits = [], []
+    for piece in given.pieces(_IN_CACHE):
+        used = prepared(piece, settings)
+        parts.append(bunch(used, np.asarray(detector.sigma), float(detector.correlation), slowest))
+        n_hits.append(used.n_hits)
+    return Bunches.joined(given, parts), np.concatenate(n_hits)
 
 
 def screen(tracks: Tracks, settings: Settings, count: np.ndarray | None = None) -> Screened:

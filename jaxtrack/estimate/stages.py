@@ -25,7 +25,7 @@ _STRAGGLERS, _FEW_BLOCKS = (
     5,
     6,
 )  # lanes that a search may leave for later, if there are blocks enough
-_SHAPE_COST = 4e6  # padded hits that take about as long as compiling one more shape
+_SHAPE_COST = 1e6  # padded hits that take about as long as compiling one more shape
 
 
 @dataclass
@@ -140,13 +140,13 @@ class Runner:
         self, screened: Screened, stragglers: Any, last: bool, block: Block, device: Any
     ) -> _Part:
         recipe, (detector, hypotheses) = self.team.recipe, self.team.constants[device]
-        hits = screened.hits(block)
+        hits, lanes = screened.hits(block), (np.int32(block.used), stragglers)
         if kernels.trace_hits.is_new(recipe, hits):
             shapes = jax.eval_shape(partial(recipe.trace, detector=detector), hits)[0]
             blank = jax.tree.map(lambda x: jax.device_put(np.ones(x.shape), device), shapes)
-            compile_aside(partial(kernels.fit_hits, recipe, blank, hypotheses[0], stragglers))
+            compile_aside(partial(kernels.fit_hits, recipe, blank, hypotheses[0], *lanes))
         path, frames, folds, length = kernels.trace_hits(recipe, hits, detector)
-        columns = stacked(kernels.fit_hits(recipe, path, each, stragglers) for each in hypotheses)
+        columns = stacked(kernels.fit_hits(recipe, path, each, *lanes) for each in hypotheses)
         columns |= _pointing(jax.device_get(frames), columns.pop("end_slopes"))
         columns["length"], folds = np.asarray(length), np.asarray(folds)
         unknown = np.isnan(columns.get("theta_interval", columns["theta"][:, None])).any((0, 1))

@@ -9,7 +9,6 @@ even. NumPy, since all that is left is a few matrix products.
 from functools import lru_cache
 
 import numpy as np
-from scipy.fft import dst
 
 _IN_CACHE = 256  # tracks
 _SHORT = 128  # hits, up to which a matrix product is quicker than the fast transform
@@ -61,6 +60,8 @@ class Spectrum:
 
 def _modes(positions: np.ndarray) -> list[np.ndarray]:
     """The odd modes of the second differences, and the even."""
+    from scipy.fft import dst  # slow to import, and few fits need it
+
     modes = dst(np.diff(positions, 2), type=1, norm="ortho", overwrite_x=True)
     return [np.ascontiguousarray(modes[..., first::2]) for first in (0, 1)]
 

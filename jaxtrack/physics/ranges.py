@@ -3,6 +3,7 @@
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,6 +16,11 @@ from jaxtrack.physics.particles import Particle
 
 BETA_GAMMA_LIMITS = (1e-3, 1e9)
 _KNOTS = 2048
+_SHORTEST, _LONGEST = 2.0**-34, 2.0**54  # cm
+_DROPPED_BITS = 18  # of a float32's 23, which leaves 32 knots in an octave
+_FIRST_KNOT, _LAST_KNOT = (
+    int(bits) for bits in np.float32([_SHORTEST, _LONGEST]).view(np.int32) >> _DROPPED_BITS
+)
 
 
 class Spline(NamedTuple):
@@ -27,19 +33,44 @@ class Spline(NamedTuple):
     def __call__(self, x: Array) -> Array:
         place = jnp.clip((x - self.start) * self.knots_per_unit, 0, _KNOTS - 1)
         piece = place.astype(jnp.int32)
-        within = place - piece
-        c0, c1, c2, c3 = (
-            jnp.asarray(column, x.dtype).at[piece].get(mode="clip", wrap_negative_indices=False)
-            for column in self.coefficients
-        )
-        return c0 + within * (c1 + within * (c2 + within * c3))
+        return _cubic(self.coefficients, piece, place - piece)
+
+
+class OctaveSpline(NamedTuple):
+    """Cubic pieces against a length, with knots at the floats that have few significant bits.
+
+    The bits of x are then the index of its piece. A fit spends much of its time here, and this
+    takes a third as long as a spline in logarithms.
+    """
+
+    coefficients: tuple[ArrayLike, ...]
+
+    def __call__(self, x: Array) -> Array:
+        x = jnp.clip(x, _SHORTEST, _LONGEST)
+        single = jax.lax.stop_gradient(x).astype(jnp.float32)
+        index = jax.lax.bitcast_convert_type(single, jnp.int32) >> _DROPPED_BITS
+        knot = jax.lax.bitcast_convert_type(index << _DROPPED_BITS, jnp.float32)
+        return _cubic(self.coefficients, index - _FIRST_KNOT, x / knot - 1)
+
+    @staticmethod
+    def knots() -> np.ndarray:
+        bits = np.arange(_FIRST_KNOT, _LAST_KNOT + 1, dtype=np.int32) << _DROPPED_BITS
+        return bits.view(np.float32).astype(float)
+
+
+def _cubic(coefficients: tuple[ArrayLike, ...], piece: Array, within: Array) -> Array:
+    c0, c1, c2, c3 = (
+        jnp.asarray(column, within.dtype).at[piece].get(mode="clip", wrap_negative_indices=False)
+        for column in coefficients
+    )
+    return c0 + within * (c1 + within * (c2 + within * c3))
 
 
 class RangeTable(NamedTuple):
     """The continuous slowing down of one particle in one material. A pytree."""
 
     log_range: Spline
-    log_momentum: Spline
+    inverse: OctaveSpline
     radiative_rate: Spline  # share of the energy radiated in 1 cm, against ln p
     mass: Any
 
@@ -49,11 +80,11 @@ class RangeTable(NamedTuple):
 
     def momentum(self, path: ArrayLike) -> Array:
         """The momentum in MeV/c that has this range. It is tiny, not 0, for no range."""
-        return jnp.exp(self.log_momentum(log(jnp.clip(jnp.asarray(path) * 1.0, 1e-30, 1e30))))
+        return self.inverse(jnp.asarray(path) * 1.0)
 
     def momentum_on_host(self, path: np.ndarray) -> np.ndarray:
-        """`momentum` in NumPy, which compiles nothing."""
-        return np.asarray(np.exp(_on_host(self.log_momentum, np.log(path))[0]))
+        """`momentum` to 1e-4 in NumPy, which compiles nothing."""
+        return np.interp(path, OctaveSpline.knots(), np.asarray(self.inverse.coefficients[0]))
 
 
 @lru_cache(maxsize=256)
@@ -70,17 +101,20 @@ def range_table(material: Material, particle: Particle, radiation: bool = True) 
     log_p, log_r, slope = log_p[::2], np.log(ranges), growth[::2] / ranges
     forward = _hermite(log_p, log_r, slope)
 
-    even_log_r = np.linspace(log_r[0], log_r[-1], _KNOTS)
-    inverse = np.interp(even_log_r, log_r, log_p)
+    knots = OctaveSpline.knots()
+    wanted = np.clip(np.log(knots), log_r[0], log_r[-1])
+    inverse = np.interp(wanted, log_r, log_p)
     for _ in range(3):
         value, derivative = _on_host(forward, inverse)
-        inverse -= (value - even_log_r) / derivative
+        inverse -= (value - wanted) / derivative
+    momenta = np.exp(inverse)
+    rise = momenta / derivative / knots * (wanted == np.log(knots))
 
     radiated = radiation * radiative_power(material, particle, p[::2])
     rate = radiated / np.hypot(p[::2], particle.mass)
     return RangeTable(
         forward,
-        _hermite(even_log_r, inverse, 1 / derivative),
+        OctaveSpline(_pieces(knots, momenta, rise, knots)),
         _hermite(log_p, rate, np.gradient(rate, log_p)),
         np.float64(particle.mass),
     )
@@ -88,9 +122,17 @@ def range_table(material: Material, particle: Particle, radiation: bool = True) 
 
 def _hermite(x: np.ndarray, y: np.ndarray, slope: np.ndarray) -> Spline:
     step = (x[-1] - x[0]) / (len(x) - 1)
-    rise, here, there = np.diff(y), slope[:-1] * step, slope[1:] * step
-    curved = (3 * rise - 2 * here - there, here + there - 2 * rise)
-    return Spline(x[0], 1 / step, (y, slope * step, *(np.append(c, 0) for c in curved)))
+    return Spline(x[0], 1 / step, _pieces(x, y, slope, np.full_like(x, step)))
+
+
+def _pieces(
+    x: np.ndarray, y: np.ndarray, slope: np.ndarray, unit: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Hermite's cubics, in powers of the distance from each knot over its `unit`."""
+    step, rise = np.diff(x), np.diff(y)
+    here, there, scale = slope[:-1] * step, slope[1:] * step, unit[:-1] / step
+    curved = (3 * rise - 2 * here - there) * scale**2, (here + there - 2 * rise) * scale**3
+    return y, slope * unit, *(np.append(c, 0) for c in curved)
 
 
 def _on_host(spline: Spline, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,10 +1,11 @@
 """Bunches of close hits replaced by their means, before anything dearer is done with them."""
 
 from dataclasses import replace
-from itertools import pairwise
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from jaxtrack.tracks.bunch_sizes import Slowest, bunch_edges
 from jaxtrack.tracks.container import Tracks, offsets_of
@@ -12,7 +13,6 @@ from jaxtrack.tracks.container import Tracks, offsets_of
 _ASTRAY = 24.0  # a squared pull that a good hit exceeds a few times in a million
 _STRETCHED = 4.0  # a bunch with this many times the usual variance along the track spans a gap
 _NOISY_LINE = 1 / 24  # what the error of a bunch's direction adds to its chi-square, in each view
-_IN_CACHE = 1 << 15  # hits
 
 
 class Bunches(NamedTuple):
@@ -27,6 +27,18 @@ class Bunches(NamedTuple):
     count: np.ndarray | None = None
     chi2: np.ndarray | None = None
 
+    @classmethod
+    def joined(cls, whole: Tracks, parts: list["Bunches"]) -> "Bunches":
+        """From those of each of `whole.pieces`."""
+        pieces, counts, chi2s = zip(*parts, strict=True)
+        tracks = replace(
+            whole,
+            points=np.concatenate([piece.points for piece in pieces]),
+            offsets=offsets_of(np.concatenate([piece.n_hits for piece in pieces])),
+            sigma=None if pieces[0].sigma is None else np.concatenate([p.sigma for p in pieces]),
+        )
+        return cls(tracks, np.concatenate(counts), np.concatenate(chi2s))
+
     def subset(self, tracks: np.ndarray, keep: np.ndarray) -> tuple["Bunches", np.ndarray]:
         """These tracks, in rising order, with the points that `keep` marks. Also their rows."""
         whole = self.tracks
@@ -40,71 +52,69 @@ def bunch(tracks: Tracks, sigma: np.ndarray, correlation: float, slowest: Slowes
 
     `sigma` is (3,), for hits that have none of their own.
     """
+    if not len(tracks.points):
+        return Bunches(tracks, np.empty(0, int), np.empty(0))
     middle = (tracks.offsets[:-1] + tracks.offsets[1:]) // 2
     errors = sigma[None] if tracks.sigma is None else tracks.sigma.take(middle, 0, mode="clip")
     finest = np.sort(errors[:, ["xyz".index(axis) for axis in tracks.axes]] ** 2)[:, :2].mean(1)
     noise = np.broadcast_to(finest * (1 + correlation) / (1 - correlation), len(tracks))
     edges = bunch_edges(tracks, noise, slowest)
 
-    cuts = np.unique(np.searchsorted(edges, tracks.offsets))
-    cuts = np.append(cuts[np.unique(edges[cuts[:-1]] // _IN_CACHE, return_index=True)[1]], cuts[-1])
-    parts = [_averaged(tracks, edges[a : b + 1], sigma) for a, b in pairwise(cuts)]
-    points, errors, chi2, loose = (np.concatenate(part, -1).T for part in zip(*parts, strict=True))
-
     count = np.diff(edges)
-    copies = np.where(loose, count, 1)
-    single = np.repeat(loose, copies)
-    count, chi2 = (np.repeat(x, copies) for x in (count, chi2 * _chi2_scale(correlation)[count]))
-    count[single], chi2[single] = 1, 0
-    edges = offsets_of(count)
-
-    def spliced(means: np.ndarray, hits: np.ndarray) -> np.ndarray:
-        rows = np.repeat(means, copies, axis=0)
-        rows[single] = hits[edges[:-1][single]]
-        return rows
-
-    means = replace(
-        tracks,
-        points=spliced(points, tracks.points),
-        offsets=np.searchsorted(edges, tracks.offsets),
-        sigma=None if tracks.sigma is None else spliced(errors, tracks.sigma),
-    )
-    return Bunches(means, count, chi2)
+    points, errors, chi2, loose = _averaged(tracks, edges, sigma)
+    chi2 *= _chi2_scale(correlation)[count]
+    if loose.any():
+        source = np.repeat(np.arange(len(count)), np.where(loose, count, 1))
+        single = loose[source]
+        count, chi2 = np.where(single, 1, count[source]), np.where(single, 0, chi2[source])
+        edges, points = offsets_of(count), points.take(source, axis=0)
+        points[single] = tracks.points[edges[:-1][single]]
+        if tracks.sigma is not None:
+            errors = errors.take(source, axis=0)
+            errors[single] = tracks.sigma[edges[:-1][single]]
+    own = None if tracks.sigma is None else errors
+    offsets = np.searchsorted(edges, tracks.offsets)
+    return Bunches(replace(tracks, points=points, offsets=offsets, sigma=own), count, chi2)
 
 
 def _averaged(tracks: Tracks, edges: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, ...]:
-    """For whole tracks: each bunch's mean, hit error and chi-square, and whether it is loose."""
-    rows, count = slice(edges[0], edges[-1]), np.diff(edges)
-    starts, hits = edges[:-1] - edges[0], tracks.points[rows].T.copy()
-
-    def total(values: np.ndarray) -> np.ndarray:
-        return np.asarray(np.add.reduceat(values, starts, axis=-1))
-
+    """Each bunch's mean, hit error and chi-square, and whether its hits must stay single."""
+    count, rows = np.diff(edges), np.arange(edges[-1], dtype=np.int32)
+    total = csr_array((np.ones(len(rows)), rows, edges.astype(np.int32)), (len(count), len(rows)))
     if tracks.sigma is None:
-        means, errors, share = total(hits) / count, sigma[:, None], None
+        means, errors, share = total @ tracks.points / count[:, None], sigma[None], None
     else:
-        variance = np.nan_to_num(tracks.sigma[rows].T) ** 2
-        share = 1 / variance.sum(0)
-        share /= np.repeat(total(share) / count, count)
-        means, errors = total(share * hits) / count, np.sqrt(total(share**2 * variance) / count)
+        variance = np.nan_to_num(tracks.sigma) ** 2
+        share = 1 / variance.sum(1, keepdims=True)
+        share /= np.repeat(total @ share / count[:, None], count, axis=0)
+        means = total @ (share * tracks.points) / count[:, None]
+        errors = np.sqrt(total @ (share**2 * variance) / count[:, None])
 
-    # In units of the errors, in which they are alike in every direction.
-    scale = 1 / np.maximum(errors, 1e-3 * errors.max(0) + 1e-30)
-    chord = np.zeros_like(means)
-    chord[:, 1:-1] = means[:, 2:] - means[:, :-2]
+    # From here on, arrays are (3, hits or bunches), in units of the errors. Single precision is
+    # ample for a hit's offset from its own bunch.
+    scale = 1 / np.maximum(errors, 1e-3 * errors.max(1, keepdims=True) + 1e-12).T
+    centres, scale = means.T.copy(), scale.astype(np.float32)
+    chord = np.zeros(centres.shape, np.float32)
+    np.subtract(centres[:, 2:], centres[:, :-2], out=chord[:, 1:-1])
     chord *= scale
-    reach = np.einsum("ij,ij->j", chord, chord) + 1e-30
-    hits -= np.repeat(means, count, axis=1)
-    hits *= scale if share is None else np.repeat(scale, count, axis=1) * np.sqrt(share)
-    along = np.einsum("ij,ij->j", hits, np.repeat(chord / np.sqrt(reach), count, axis=1)) ** 2
-    misfit = np.einsum("ij,ij->j", hits, hits) - along
+    reach = np.linalg.norm(chord, axis=0) + 1e-9
+    chord /= reach
+    offsets = np.empty((3, len(rows)), np.float32)
+    for axis, centre in enumerate(centres):
+        np.subtract(tracks.points[:, axis], np.repeat(centre, count), out=offsets[axis])
+    offsets *= scale if share is None else np.repeat(scale, count, axis=1) * np.sqrt(share.T)
+    along = np.einsum("ij,ij->j", offsets, np.repeat(chord, count, axis=1))
+    along *= along
+    misfit = np.einsum("ij,ij->j", offsets, offsets)
+    misfit -= along
 
-    usual = reach * (count / np.convolve(count, [0.5, 1, 0.5])[1:-1]) ** 2 / 12 + 4
-    loose = total(along) > _STRETCHED * count * usual
-    loose[np.searchsorted(starts, np.flatnonzero(misfit > _ASTRAY), "right") - 1] = True
-    return means, errors, total(misfit), loose
+    usual = (reach * count / np.convolve(count, [0.5, 1, 0.5])[1:-1]) ** 2 / 12 + 4
+    loose = total @ along > _STRETCHED * count * usual
+    loose[np.searchsorted(edges, np.flatnonzero(misfit > _ASTRAY), "right") - 1] = True
+    return means, errors, total @ misfit, loose
 
 
+@lru_cache(maxsize=16)
 def _chi2_scale(correlation: float) -> np.ndarray:
     """By count, the factor that makes a bunch's chi-square equal its degrees of freedom."""
     count = np.arange(64)
