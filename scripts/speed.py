@@ -21,7 +21,7 @@ import jax
 import numpy as np
 
 import jaxtrack as jt
-from jaxtrack.estimate.compiling import Kernel
+from jaxtrack.estimate.compiling import Kernel, native_routine
 from jaxtrack.estimate.kernels import Recipe
 from jaxtrack.kalman.filter import Series, log_likelihood
 from jaxtrack.kalman.step import Step
@@ -125,6 +125,7 @@ def spine(samples: Path | None, **_: Any) -> Iterator[str]:
 
 
 @Kernel
+@native_routine
 def one_pass(recipe: Recipe, series: Series, strength: jax.Array) -> jax.Array:
     return log_likelihood(series, strength)
 

@@ -60,7 +60,7 @@ _OPTIONS = (
     click.option(
         "--bunching/--no-bunching",
         default=True,
-        help="Average hits that are too close to show scattering between them. Several times faster.",
+        help="Average hits that are too close to show scattering. Several times faster.",
     ),
     click.option(
         "--precision",

@@ -33,7 +33,7 @@ def assemble(given: Tracks, used: np.ndarray, measured: Measured, settings: Sett
     status[fitted & ~((momenta["p"] > 0) & np.isfinite(momenta["p_low"]))] = Status.failed
     fitted &= status != Status.failed
 
-    length, backward = table.column("length"), table.backward
+    length, backward = table.best("length"), table.backward
     ends = table.best("end_directions", (2, 3))
     direction = np.where(backward, -ends[1], ends[0])[[1, 0, 2] if given.axes == "yz" else ...]
     numbers = dict(zip(("direction_x", "direction_y", "direction_z"), direction, strict=True))

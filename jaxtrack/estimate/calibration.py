@@ -128,9 +128,8 @@ class _Problem:
                 " stated error to see why."
             )
         choice = measured.columns["log_likelihood"][:, usable].argmax(0)
-        theta, limits = (
-            measured.columns[name][choice, ..., usable] for name in ("theta", "limits")
-        )
+        names = "pilot" if settings.model == "moliere" else "theta", "limits"
+        theta, limits = (measured.columns[name][choice, ..., usable] for name in names)
         screened = screen(tracks.keep_hits(~measured.stray).take(usable), settings)
         counts = screened.tracks.n_hits
         lengths = padded_lengths(tracks.n_hits, shape_cost=np.inf)

@@ -4,13 +4,18 @@ import threading
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial, wraps
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxtrack.tracks.path import Hits
+
+T = TypeVar("T")
 
 CPU_LANES = 64  # with fewer, LLVM unrolls the loops over them into scalar code
 # Reductions that XLA hands to its YNN library cannot be part of a loop nest.
@@ -25,9 +30,7 @@ class Kernel:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.jitted = jax.jit(function, static_argnums=0)
-        self._on_cpu = jax.jit(
-            _as_one_loop_nest(function), static_argnums=0, compiler_options=_CPU_OPTIONS
-        )
+        self._on_cpu = jax.jit(function, static_argnums=0, compiler_options=_CPU_OPTIONS)
         self._locks: dict[Any, threading.Lock] = {}
         self._compiled: dict[Any, Callable[..., Any]] = {}
 
@@ -42,18 +45,18 @@ class Kernel:
         return _key(recipe, (first_argument,)) not in self._locks
 
     def _first_call(self, key: Any, recipe: Any, arguments: tuple[Any, ...]) -> Any:
-        plain, tuned = partial(self.jitted, recipe), partial(self._on_cpu, recipe)
-        if recipe.platform == "cpu":
-            try:
-                result = tuned(*arguments)[0]
-            except jax.errors.JaxRuntimeError as error:
-                # The tuning relies on parts of XLA that may change. The result is the same without.
-                cause = str(error).partition("\n")[0]
-                warnings.warn(f"This JAX refuses jaxtrack's CPU tuning: {cause}", stacklevel=1)
-            else:
-                self._compiled[key] = lambda *later: tuned(*later)[0]
-                return result
-        result, self._compiled[key] = plain(*arguments), plain
+        run = partial(self._on_cpu if recipe.platform == "cpu" else self.jitted, recipe)
+        try:
+            result = run(*arguments)
+        except jax.errors.JaxRuntimeError as error:
+            if recipe.platform != "cpu":
+                raise
+            # The tuning relies on parts of XLA that may change. The result is the same without.
+            cause = str(error).partition("\n")[0]
+            warnings.warn(f"This JAX refuses jaxtrack's CPU tuning: {cause}", stacklevel=1)
+            run = partial(self.jitted, replace(recipe, platform="untuned"))
+            result = run(*arguments)
+        self._compiled[key] = run
         return result
 
 
@@ -73,12 +76,12 @@ def compile_aside(call: Callable[[], Any]) -> None:
     threading.Thread(target=run).start()
 
 
-def _as_one_loop_nest(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Have XLA compile a function of (recipe, arrays) into one native routine for the CPU.
+def native_routine(function: Callable[..., T]) -> Callable[..., T]:
+    """On a CPU, have XLA compile a function of (recipe, arrays) into one native routine.
 
     It otherwise hands each operation in each step of a scan to its thread pool, which costs more
     than the arithmetic. It does this itself for tiny loops, and the attributes ask it to for ours.
-    The function must not scatter or sort. Its result comes first in a pair.
+    The function must not scatter or sort. Several short routines compile sooner than a long one.
     """
 
     @wraps(function)
@@ -90,29 +93,28 @@ def _as_one_loop_nest(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @wraps(function)
     def wrapped(recipe: Any, *arguments: Any) -> Any:
+        if recipe.platform != "cpu":
+            return function(recipe, *arguments)
         outputs = jax.jit(partial(using_every_argument, recipe))(*arguments)
-        return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+        outputs = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+        return jax.lax.optimization_barrier(outputs)[0]
 
     return wrapped
 
 
-def in_narrow_blocks(function: Callable[[Any], Any], arrays: Any, used: Array) -> Any:
+def in_narrow_blocks(function: Callable[[Hits], Any], hits: Hits, used: Array) -> Any:
     """Apply a function to the first `used` lanes, a few at a time. They then stay in the cache, and
     fewer of them wait for one that is slow to converge."""
-    lanes = jax.tree.leaves(arrays)[0].shape[-1]
+    lanes = len(hits.n_hits)
     if lanes <= CPU_LANES:
-        return function(arrays)
+        return function(hits)
     function = jax.jit(function)  # traced once, for the shapes and for the loop
-
-    def part(number: Any) -> Any:
-        cut = partial(jax.lax.dynamic_slice_in_dim, slice_size=CPU_LANES, axis=-1)
-        return jax.tree.map(lambda x: cut(x, number * CPU_LANES), arrays)
 
     def add(number: Array, results: Any) -> Any:
         paste = partial(jax.lax.dynamic_update_slice_in_dim, axis=-1)
-        new = function(part(number))
+        new = function(hits.lanes(number * CPU_LANES, CPU_LANES))
         return jax.tree.map(lambda x, y: paste(x, y, number * CPU_LANES), results, new)
 
-    shapes = jax.eval_shape(function, part(0))
+    shapes = jax.eval_shape(function, hits.lanes(0, CPU_LANES))
     blank = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], lanes), x.dtype), shapes)
     return jax.lax.fori_loop(0, -(-used // CPU_LANES), add, blank)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrack.estimate.compiling import Kernel
+from jaxtrack.estimate.compiling import Kernel, native_routine
 from jaxtrack.estimate.kernels import Hypothesis, Recipe
 from jaxtrack.estimate.posterior import Posterior
 from jaxtrack.physics.detector import Detector
@@ -22,6 +22,7 @@ class Views(NamedTuple):
 
 
 @Kernel
+@native_routine
 def four_views(recipe: Recipe, hits: Hits, detector: Detector) -> Views:
     """Two views do not see how errors correlate between them. Their two diagonals do."""
     path, track = recipe.trace(hits, detector)
@@ -40,6 +41,7 @@ def four_views(recipe: Recipe, hits: Hits, detector: Detector) -> Views:
 
 
 @Kernel
+@native_routine
 def cost_and_gradient(
     recipe: Recipe, views: Views, hypothesis: Hypothesis, trial: Any, real: Array
 ) -> Any:

@@ -12,7 +12,7 @@ from jax import Array
 from jaxtrack.errors import InputError
 from jaxtrack.estimate.assembly import assemble, best_hypothesis
 from jaxtrack.estimate.batching import Block, padded_lengths
-from jaxtrack.estimate.compiling import Kernel
+from jaxtrack.estimate.compiling import Kernel, native_routine
 from jaxtrack.estimate.fit import settings_for
 from jaxtrack.estimate.kernels import Hypothesis, Recipe
 from jaxtrack.estimate.merged import Merged
@@ -104,11 +104,7 @@ def examine_with(given: Tracks, settings: Settings) -> Examination:
         raise InputError(f"This track has no fit to examine: its status is {fit.status[0]}.")
 
     choice = int(best_hypothesis(measured, settings, stops)[0])
-    own = {
-        name: values[choice, ..., 0]
-        for name, values in measured.columns.items()
-        if values.ndim > 1 and name != "total"
-    }
+    own = {name: values[choice, ..., 0] for name, values in measured.columns.items()}
     low, high = own["theta"] + _CURVE_REACH * (own["theta_interval"] - own["theta"])
     if (
         own["theta_interval"][0] < own["limits"][0] + 2
@@ -127,7 +123,7 @@ def examine_with(given: Tracks, settings: Settings) -> Examination:
         )
     curve = found.curve
     if measured.cells:
-        merged = Merged(runner.team, measured.cells, measured.columns["total"])
+        merged = Merged(runner.team, measured.cells, measured.columns["total"][0])
         curve = merged.log_posterior(choice, theta[:, None])[:, 0]
 
     n, order = len(kept.points), [1, 0, 2] if given.axes == "yz" else [0, 1, 2]
@@ -172,6 +168,7 @@ class _Details(NamedTuple):
 
 
 @Kernel
+@native_routine
 def _details(
     recipe: Recipe,
     hits: Hits,

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrack.estimate.compiling import Kernel, in_narrow_blocks
+from jaxtrack.estimate.compiling import Kernel, in_narrow_blocks, native_routine
 from jaxtrack.estimate.posterior import Posterior, Prior
 from jaxtrack.estimate.search import EDGE, Found, by_differences, rough_peak, search
 from jaxtrack.estimate.strays import stray_hits
@@ -65,48 +65,54 @@ class Hypothesis(NamedTuple):
     backward: Any
 
 
-class Traced(NamedTuple):
-    path: Path
-    end_frames: Frames  # of the first step and of the last
-    folds: Array
-    length: Array
-
-
-@Kernel
-def trace_hits(recipe: Recipe, hits: Hits, detector: Detector) -> Traced:
-    """Always in float64, which keeps a long track far from the origin exact."""
-    path, track = recipe.trace(hits, detector)
-    return Traced(path, track.end_frames, track.folds, path.total_length()[0])
-
-
 @Kernel
 def fit_hits(
-    recipe: Recipe, path: Path, hypothesis: Hypothesis, used: Array, stragglers: Array
+    recipe: Recipe,
+    hits: Hits,
+    detector: Detector,
+    hypothesis: Hypothesis,
+    used: Array,
+    stragglers: Array,
 ) -> Columns:
-    """The Gaussian fit to all hits. Under `moliere` it is a pilot, and needs no interval."""
-    fit = partial(_fit_path, recipe, hypothesis, stragglers)
-    return in_narrow_blocks(fit, path, used) if recipe.platform == "cpu" else fit(path)
+    """The Gaussian fit of the first `used` lanes. Under `moliere` it is a pilot, with cells."""
+    fit = partial(_fit_hits, recipe, detector, hypothesis, stragglers)
+    return in_narrow_blocks(fit, hits, used) if recipe.platform == "cpu" else fit(hits)
 
 
-def _fit_path(recipe: Recipe, hypothesis: Hypothesis, stragglers: Array, path: Path) -> Columns:
+def _fit_hits(
+    recipe: Recipe, detector: Detector, hypothesis: Hypothesis, stragglers: Array, hits: Hits
+) -> Columns:
+    path, ends, columns = _unrolled(recipe, hits, detector)
+    strength, found = _searched(recipe, path, hypothesis, stragglers)
+    return columns | found | _describe(recipe, path, strength, ends)
+
+
+@native_routine
+def _unrolled(recipe: Recipe, hits: Hits, detector: Detector) -> tuple[Path, Frames, Columns]:
+    """Always in float64, which keeps a long track far from the origin exact."""
+    path, track = recipe.trace(hits, detector)
+    return path, track.end_frames, {"length": path.total_length()[0], "folds": track.folds}
+
+
+@native_routine
+def _searched(
+    recipe: Recipe, path: Path, hypothesis: Hypothesis, stragglers: Array
+) -> tuple[Array, Columns]:
+    """With the scattering strength in each step at the maximum."""
     posterior = Posterior.of(recipe.rounded(path), *hypothesis)
     grid, rough = posterior.grid(GRID_POINTS), posterior.rough(recipe.prior)
     if recipe.model == "moliere":
         pilot = rough_peak(rough, grid, rough(grid), stragglers)
-        columns = {"theta": pilot.theta, "log_likelihood": pilot.height}
-        columns["curvature"] = pilot.curvature
+        theta, late = pilot.theta, jnp.isnan(pilot.theta)
+        columns = {"pilot": theta, "log_likelihood": pilot.height, "curvature": pilot.curvature}
     else:
         curve = partial(posterior.gaussian, prior=recipe.prior)
         derivatives = by_differences(curve, _DIFFERENCE[recipe.precision])
         found = search(curve, derivatives, rough, grid, stragglers=stragglers)
+        theta, late = found.theta, jnp.isnan(found.theta + found.low + found.high)
         columns = _momenta(posterior, found, grid)
-    columns["limits"] = jnp.stack([grid[0], grid[-1]])
-    return columns | _describe(recipe, posterior, columns["theta"])
-
-
-@Kernel
-def merge_hits(recipe: Recipe, path: Path, strength: Array) -> tuple[Array, Array, Array]:
-    return *merge(path, strength), path.paths.sum(0)
+    columns |= {"limits": jnp.stack([grid[0], grid[-1]]), "late": late & (stragglers > 0)}
+    return posterior.slowing.strength(posterior.slowing.profile(jnp.exp(theta))[0]), columns
 
 
 class Cells(NamedTuple):
@@ -125,6 +131,7 @@ class Cells(NamedTuple):
 
 
 @Kernel
+@native_routine
 def weigh_cells(recipe: Recipe, cells: Cells, hypothesis: Hypothesis, theta: Array) -> Array:
     """The log-posterior with tails at theta, (trials, lanes). Last rows of NaN cost nothing."""
     posterior = Posterior.of(cells.path(recipe), *hypothesis)
@@ -137,6 +144,7 @@ def weigh_cells(recipe: Recipe, cells: Cells, hypothesis: Hypothesis, theta: Arr
 
 
 @Kernel
+@native_routine
 def finish_cells(
     recipe: Recipe, cells: Cells, hypothesis: Hypothesis, found: Found, limits: Array
 ) -> Columns:
@@ -147,8 +155,11 @@ def finish_cells(
 
 
 @Kernel
-def fit_range(recipe: Recipe, path: Path, hypothesis: Hypothesis, overshoot: Array) -> Columns:
-    return by_range(recipe.rounded(path), *hypothesis, recipe.materials, recipe.rounded(overshoot))
+@native_routine
+def fit_range(recipe: Recipe, hits: Hits, detector: Detector, hypothesis: Hypothesis) -> Columns:
+    path = recipe.rounded(recipe.trace(hits, detector)[0])
+    # In a bulk the track is seen to its end. In a stack it ends before the next plane.
+    return by_range(path, *hypothesis, recipe.materials, overshoot=float(not detector.is_bulk))
 
 
 def _momenta(posterior: Posterior, found: Found, grid: Array) -> Columns:
@@ -167,19 +178,22 @@ def _momenta(posterior: Posterior, found: Found, grid: Array) -> Columns:
     }
 
 
-def _describe(recipe: Recipe, posterior: Posterior, theta: Array) -> Columns:
-    """The chi-square, the slopes at both ends, and the strays."""
-    path = posterior.path
+@native_routine
+def _describe(recipe: Recipe, path: Path, strength: Array, ends: Frames) -> Columns:
+    """The chi-square, the directions at both ends in the order of the hits, strays and cells."""
+    exact, path = path, recipe.rounded(path)
     series = path.series()
-    strength = posterior.slowing.strength(posterior.momenta(theta[None])[0][:, :, 0])
     kicks = strength * path.radiation_lengths
     _, (slope, bb, new) = run_filter(series, kicks, lambda x, new: (x.slope, x.bb, new))
     backward = run_backward(series, new)
     first = smooth_first(series, kicks[0], row(backward.on_state, 0))
     last = path.valid.sum(0)[0].astype(int) - 2
+    turn = jnp.stack([first.slope, _at_last(slope, last)]) - ends.slope
+    axes = zip(ends.tangent, ends.axes, strict=True)
+    direction = jnp.stack([along[:, 0] + (across * turn).sum(1) for along, across in axes], axis=1)
     columns = {
         "chi2": (new.value**2 * new.precision * path.valid[1:]).sum((0, 1)),
-        "end_slopes": jnp.stack([first.slope, _at_last(slope, last)]),
+        "end_directions": direction / jnp.linalg.norm(direction, axis=1, keepdims=True),
         "end_variances": jnp.stack([first.bb.mean(0), _at_last(bb, last).mean(0)]),
     }
     if recipe.model != "moliere":
@@ -187,7 +201,9 @@ def _describe(recipe: Recipe, posterior: Posterior, theta: Array) -> Columns:
     if recipe.correlated:
         series = path._replace(correlation=None).series()
         backward = run_backward(series, run_filter(series, kicks, lambda _, new: new)[1])
-    return columns | {"strength": strength, "stray": stray_hits(path, backward, strength)}
+    closes, sums = merge(exact, strength)
+    cells = {"closes": closes, "sums": sums, "total": exact.paths.sum(0)}
+    return columns | cells | {"stray": stray_hits(path, backward, strength)}
 
 
 def _kink(recipe: Recipe, posterior: Posterior, theta: Array) -> Columns:

@@ -4,8 +4,8 @@ A grid finds the peaks, and safeguarded Newton steps climb each of them. A track
 converged, so its result does not depend on its neighbours. With JAX arrays the search is
 traceable. With NumPy arrays it runs on the host, and asks a dear curve only for what it needs.
 
-On a device all lanes wait for the slowest. So a loop may give up on its last few `stragglers`, whose
-results are then NaN, to be searched again among their like.
+On a device all lanes wait for the slowest. So a loop may give up on its last few `stragglers`,
+whose results are then NaN, to be searched again among their like.
 """
 
 import math

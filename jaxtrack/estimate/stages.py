@@ -5,12 +5,10 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxtrack.estimate import kernels
 from jaxtrack.estimate.batching import Block, blocks, padded_lengths, run_blocks
-from jaxtrack.estimate.compiling import compile_aside
 from jaxtrack.estimate.merged import CellRows, Merged, Pilot
 from jaxtrack.estimate.screening import Screened, screen
 from jaxtrack.estimate.settings import Settings
@@ -21,6 +19,7 @@ from jaxtrack.estimate.uniform import fit_uniform
 from jaxtrack.tracks.bunches import Bunches
 
 STRAY_ROUNDS = 4
+_BY_HIT = ("stray", "closes", "sums")  # of the pilot's columns
 _STRAGGLERS, _FEW_BLOCKS = (
     5,
     6,
@@ -33,8 +32,7 @@ class Measured:
     """All that the kernels found.
 
     Attributes:
-        columns: arrays whose last axis is the track. Those that depend on the hypothesis have
-            that as their first axis.
+        columns: arrays whose last axis is the track, and whose first is the hypothesis.
         stray: which hits were left out.
     """
 
@@ -47,7 +45,7 @@ class Measured:
         for name, values in columns.items():
             if name not in self.columns:
                 self.columns[name] = np.full((*values.shape[:-1], len(self.status)), np.nan)
-            self.columns[name][..., tracks] = values[..., : len(tracks)]
+            self.columns[name][..., tracks] = values
 
 
 class _Part(NamedTuple):
@@ -57,7 +55,7 @@ class _Part(NamedTuple):
     folds: np.ndarray
     late: np.ndarray
     stray_rows: np.ndarray
-    cells: CellRows | None
+    cells: list[CellRows]
 
 
 class Runner:
@@ -122,11 +120,10 @@ class Runner:
             for block, part in zip(todo, run_blocks(work, todo, self.team.devices), strict=True):
                 members = block.tracks[: block.used]
                 result.store(which[members], part.columns)
-                folded.append(members[part.folds[: block.used]])
-                late.append(members[part.late[: block.used]])
+                folded.append(members[part.folds])
+                late.append(members[part.late])
                 strays.append(part.stray_rows)
-                if part.cells is not None:
-                    result.cells.append(part.cells._replace(tracks=which[part.cells.tracks]))
+                result.cells += [own._replace(tracks=which[own.tracks]) for own in part.cells]
             usable = np.concatenate(late)
 
         doubled = np.sort(np.concatenate(folded))
@@ -141,52 +138,34 @@ class Runner:
     ) -> _Part:
         recipe, (detector, hypotheses) = self.team.recipe, self.team.constants[device]
         hits, lanes = screened.hits(block), (np.int32(block.used), stragglers)
-        if kernels.trace_hits.is_new(recipe, hits):
-            shapes = jax.eval_shape(partial(recipe.trace, detector=detector), hits)[0]
-            blank = jax.tree.map(lambda x: jax.device_put(np.ones(x.shape), device), shapes)
-            compile_aside(partial(kernels.fit_hits, recipe, blank, hypotheses[0], *lanes))
-        path, frames, folds, length = kernels.trace_hits(recipe, hits, detector)
-        columns = stacked(kernels.fit_hits(recipe, path, each, *lanes) for each in hypotheses)
-        columns |= _pointing(jax.device_get(frames), columns.pop("end_slopes"))
-        columns["length"], folds = np.asarray(length), np.asarray(folds)
-        unknown = np.isnan(columns.get("theta_interval", columns["theta"][:, None])).any((0, 1))
-        late = (unknown | np.isnan(columns["theta"]).any(0)) & ~folds & (stragglers > 0)
+        each = [kernels.fit_hits(recipe, hits, detector, one, *lanes) for one in hypotheses]
         if self.with_range:
-            # In a bulk the track is seen to its end. In a stack it ends before the next plane.
-            overshoot = np.float64(not self.settings.detector.is_bulk)
-            ranges = stacked(kernels.fit_range(recipe, path, h, overshoot) for h in hypotheses)
-            columns |= {f"range_{name}": values for name, values in ranges.items()}
+            for fit, one in zip(each, hypotheses, strict=True):
+                found = kernels.fit_range(recipe, hits, detector, one)
+                fit |= {f"range_{name}": values for name, values in found.items()}
+        by_hit = [{name: np.asarray(fit.pop(name, ())) for name in _BY_HIT} for fit in each]
+        columns = {name: values[..., : block.used] for name, values in stacked(each).items()}
+        folds = columns.pop("folds")[0]
+        late = columns.pop("late").any(0) & ~folds
         if recipe.model != "moliere":
-            return _Part(columns, folds, late, np.empty(0, int), None)
+            return _Part(columns, folds, late, np.empty(0, int), [])
 
         # All hypotheses share the strays and the cells of the likeliest, so that they compare.
-        best = np.argmax(columns["log_likelihood"], axis=0)
-        stray, strength = (_chosen(columns.pop(name), best) for name in ("stray", "strength"))
-        wanted = (np.arange(len(folds)) < block.used) & ~folds & ~late
-        stray = stray & wanted & (not last)
-        closes, sums, total = jax.device_get(kernels.merge_hits(recipe, path, strength))
-        wanted &= ~stray.any(0)
-        lane, hit = np.nonzero((closes & wanted).T)
-        cells = CellRows(block.tracks[wanted], closes.sum(0)[wanted], sums[hit, :, lane])
-        hit, lane = np.nonzero(stray)
-        stray_rows = screened.tracks.offsets[block.tracks[lane]] + hit
-        columns |= {"total": total, "pilot": columns["theta"]}
-        return _Part(columns, folds, late, stray_rows, cells)
+        best, strays, cells = np.argmax(columns["log_likelihood"], axis=0), [], []
+        for number, own in enumerate(by_hit):
+            wanted = np.flatnonzero((best == number) & ~folds & ~late)
+            hit, lane = np.nonzero(own["stray"][:, wanted] & (not last))
+            strays.append(screened.tracks.offsets[block.tracks[wanted[lane]]] + hit)
+            wanted = np.delete(wanted, lane)
+            closes = own["closes"].T[wanted]
+            lane, hit = np.nonzero(closes)
+            rows = own["sums"][hit, :, wanted[lane]]
+            cells.append(CellRows(block.tracks[wanted], closes.sum(1), rows))
+        return _Part(columns, folds, late, np.concatenate(strays), cells)
 
     def _fit_cells(self, result: Measured) -> None:
-        merged = Merged(self.team, result.cells, result.columns["total"])
+        merged = Merged(self.team, result.cells, result.columns["total"][0])
         guides = (result.columns[name][..., merged.tracks] for name in Pilot._fields)
         pilots = map(Pilot._make, zip(*guides, strict=True))
         fits = [merged.fit(n, pilot, may_stop=self.with_range) for n, pilot in enumerate(pilots)]
         result.store(merged.tracks, stacked(fits))
-
-
-def _chosen(values: np.ndarray, best: np.ndarray) -> np.ndarray:
-    return values[0] if len(values) == 1 else np.choose(best, values)
-
-
-def _pointing(frames: Any, slopes: np.ndarray) -> Columns:
-    """(hypotheses, ends, 3, tracks) unit vectors, in the order of the hits."""
-    tangent, axes = np.concatenate(frames.tangent, axis=1), np.stack(frames.axes, axis=1)
-    direction = tangent + (axes * (slopes - frames.slope)[:, :, None]).sum(3)
-    return {"end_directions": direction / np.linalg.norm(direction, axis=2, keepdims=True)}

@@ -82,9 +82,9 @@ def _fit(positions: np.ndarray, angle_unit: float, matter: float, settings: Sett
         "chi2": chi2,
         "end_directions": direction / np.linalg.norm(direction, axis=1, keepdims=True),
         "end_variances": (variance + outside * kappa) * angle_unit**2,
+        "length": np.full(count, (n - 1) * settings.detector.pitch),
     }
-    length = np.full(count, (n - 1) * settings.detector.pitch)
-    return {name: column[None] for name, column in columns.items()} | {"length": length}
+    return {name: column[None] for name, column in columns.items()}
 
 
 def _interpolated(nodes: np.ndarray, table: np.ndarray) -> Curve:

@@ -46,7 +46,7 @@ def widened(
 
 
 def by_range(
-    path: Path, tables: Tables, backward: Array, materials: tuple[Material, ...], overshoot: Array
+    path: Path, tables: Tables, backward: Array, materials: tuple[Material, ...], overshoot: float
 ) -> dict[str, Array]:
     """The momentum of particles that stop anywhere up to `overshoot` steps past their last hit."""
     steps = path.valid.sum(0)

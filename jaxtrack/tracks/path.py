@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -115,6 +116,15 @@ class Hits(NamedTuple):
     sigma: Any
     layer: Any = None
     count: Any = None
+
+    def lanes(self, first: Array | int, number: int) -> "Hits":
+        """Some of a batch of one axis."""
+
+        def cut(x: Array) -> Array:
+            axis = min(x.ndim - 1, 1)
+            return x if x.shape[axis] == 1 else jax.lax.dynamic_slice_in_dim(x, first, number, axis)
+
+        return Hits(*jax.tree.map(cut, tuple(self)))
 
 
 def trace(

@@ -18,9 +18,8 @@ SCALES = np.array([1, 4, 20, 200, 5000])
 def filtered(series, strength, scales):
     variances = series.steps.weight[:, :, None] * strength * scales
     weights = WEIGHTS + 0 * variances
-    return mixture.log_likelihood(series, weights, variances) + gaussian.log_likelihood_offset(
-        series
-    )
+    value, _ = mixture.log_likelihood(series, lambda step: (weights[step], variances[step]))
+    return value + gaussian.log_likelihood_offset(series)
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.5])

@@ -30,7 +30,7 @@ def test_the_mixture_follows_screened_rutherford_scattering():
         return np.sqrt(chi_a2 * (1 / rng.random(n) - 1)) * np.cos(rng.uniform(0, 2 * np.pi, n))
 
     angles = np.abs(sums_of(rng, chi_c2 / chi_a2, scatter, 100_000))
-    law = mixture((SILICON,), np.full((100, 1), thickness), 0.511, np.full((1, 1), p))
+    law = mixture((SILICON,), np.full((100, 1), thickness), 0.511, np.full((1, 1), p), 0.01)
     weights, variances = (np.asarray(x)[0, 0] for x in law)
     # The characteristic function, as far out as one Gaussian can stand for the core.
     for k in np.array([0.2, 0.5]) / np.median(angles):
