@@ -19,8 +19,8 @@ _PUBLIC = {
     "InputError": "errors",
     "InputWarning": "errors",
     "Tracks": "tracks.container",
-    "simulate": "tracks.simulate",
-    "simulate_hits": "tracks.simulate_traceable",
+    "simulate": "tracks.simulation.run",
+    "simulate_hits": "tracks.simulation.traceable",
     "read": "io",
 }
 _SUBPACKAGES = ("theory", "design", "plot")

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from jaxtrack.estimate.settings import Settings
     from jaxtrack.jobs.run import Run
     from jaxtrack.jobs.work import Workers
-    from jaxtrack.plot.report import Report
+    from jaxtrack.plot.report.writing import Report
 
 
 @click.command("fit")
@@ -129,7 +129,7 @@ def _workers(stack: ExitStack, scheduler: str | None, workers: int | None) -> "W
 
 
 def _report(settings: "Settings", hits: tuple[str, ...], truth: str | None) -> "Report":
-    from jaxtrack.plot.report import Report
+    from jaxtrack.plot.report.writing import Report
 
     return Report(settings, list(hits), truth=truth)
 

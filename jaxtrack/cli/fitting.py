@@ -10,20 +10,27 @@ if TYPE_CHECKING:
     from jaxtrack.estimate.settings import Settings
 
 
-def _sigma(
+def hit_errors(
     context: click.Context, option: click.Parameter, text: str | None
-) -> float | list[float] | str | None:
-    if text is None or text.lower() == "fit":
-        return text and "fit"
+) -> float | list[float] | None:
+    """The callback of a `--sigma` that takes numbers."""
+    if text is None:
+        return None
     try:
         errors = [float(part) for part in text.split(",")]
     except ValueError:
         errors = []
     if len(errors) not in (1, 3):  # two would be a decimal comma
         raise click.ClickException(
-            f"Cannot read --sigma {text!r}: write it in cm, like 0.1 or 0.1,0.1,0.2, or write fit."
+            f"Cannot read --sigma {text!r}: write it in cm, like 0.1 or 0.1,0.1,0.2."
         )
     return errors[0] if len(errors) == 1 else errors
+
+
+def _sigma(
+    context: click.Context, option: click.Parameter, text: str | None
+) -> float | list[float] | str | None:
+    return "fit" if (text or "").lower() == "fit" else hit_errors(context, option, text)
 
 
 _OPTIONS = (

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from jaxtrack.cli.fitting import detector_files
 from jaxtrack.errors import InputError
 
 if TYPE_CHECKING:
@@ -61,14 +62,14 @@ def command(
     from jaxtrack.io import write_table
     from jaxtrack.physics.checks import number
     from jaxtrack.physics.particles import particle_name
-    from jaxtrack.physics.presets import PRESETS, get_detector
+    from jaxtrack.physics.presets import get_detector
 
     geometry = get_detector(detector)
     if sigma is not None:
         geometry = geometry.with_sigma(sigma)
     if length is not None:
         geometry = geometry.replace(length=length)
-    inputs = [] if detector.lower() in PRESETS else [detector]
+    inputs = detector_files(detector)
     if plot is not None:
         from jaxtrack.plot.style import check_image_path, save
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from jaxtrack.cli.fitting import detector_files, hit_errors
 from jaxtrack.errors import InputError
 
 if TYPE_CHECKING:
@@ -27,7 +28,9 @@ if TYPE_CHECKING:
 @click.option("--radiation/--no-radiation", default=True, help="Whether electrons radiate.")
 @click.option("--views", default=2, show_default=True, help="1 keeps tracks in the x-z plane.")
 @click.option("--paraxial", is_flag=True, help="The small-angle picture, with hits at exact z.")
-@click.option("--sigma", metavar="CM[,CM,CM]", help="Hit error, or one for each axis.")
+@click.option(
+    "--sigma", metavar="CM[,CM,CM]", callback=hit_errors, help="Hit error, or one for each axis."
+)
 @click.option("--length", type=float, metavar="CM", help="The longest track, in a bulk detector.")
 @click.option("--angle", default=0.0, metavar="DEGREES", help="Of incidence, from z towards x.")
 @click.option("-o", "--output", required=True, metavar="FILE", help="Its suffix sets the format.")
@@ -36,7 +39,7 @@ def command(
     momentum: str,
     tracks: int,
     seed: int,
-    sigma: str | None,
+    sigma: float | list[float] | None,
     length: float | None,
     angle: float,
     output: str,
@@ -48,18 +51,15 @@ def command(
 
     from jaxtrack.io import write_tracks
     from jaxtrack.physics.checks import number
-    from jaxtrack.physics.presets import PRESETS, get_detector
-    from jaxtrack.tracks.simulate import Simulation, uniform_momenta
+    from jaxtrack.physics.presets import get_detector
+    from jaxtrack.tracks.simulation.run import Simulation, uniform_momenta
 
     geometry = get_detector(detector)
     if sigma is not None:
-        errors = _numbers(sigma, ",", "--sigma", "0.1 or 0.1,0.1,0.2")
-        if len(errors) > 1 and errors[0] == 0 and "." not in sigma:
-            raise InputError(f"--sigma {sigma} is ambiguous: write numbers with a decimal point.")
-        geometry = geometry.with_sigma(errors[0] if len(errors) == 1 else errors)
+        geometry = geometry.with_sigma(sigma)
     if length is not None:
         geometry = geometry.replace(length=length)
-    limits = _numbers(momentum, ":", "--momentum", "50 or 30:500")
+    limits = _momenta(momentum)
     p = limits[0] if len(limits) == 1 else uniform_momenta(limits, tracks, seed)
     tilt = math.radians(number(angle, "--angle", low=-180, high=180))
     direction = (math.sin(tilt), 0.0, math.cos(tilt))
@@ -78,13 +78,13 @@ def command(
                 hits += len(chunk.points)
                 progress.advance(task, len(chunk))
 
-        inputs = [] if detector.lower() in PRESETS else [detector]
+        inputs = detector_files(detector)
         write_tracks(output, counted(), metadata={"simulate": settings}, inputs=inputs)
     click.echo(f"Wrote {len(run)} {run.setup.particle.name} tracks, {hits} hits, to {output}.")
 
 
-def _numbers(text: str, separator: str, option: str, example: str) -> list[float]:
+def _momenta(text: str) -> list[float]:
     try:
-        return [float(part) for part in text.split(separator)]
+        return [float(part) for part in text.split(":")]
     except ValueError:
-        raise InputError(f"Cannot read {option} {text!r}: write it like {example}.") from None
+        raise InputError(f"Cannot read --momentum {text!r}: write it like 50 or 30:500.") from None

@@ -12,8 +12,8 @@ from jaxtrack.estimate.fit import fit_columns
 from jaxtrack.estimate.settings import Settings
 from jaxtrack.physics.checks import count
 from jaxtrack.physics.detector import Detector
-from jaxtrack.tracks.container import Tracks, offsets_of
-from jaxtrack.tracks.simulate import simulate
+from jaxtrack.tracks.container import Tracks, joined_hits
+from jaxtrack.tracks.simulation.run import simulate
 
 _CENTRAL = (0.158655, 0.841345)  # one standard deviation to each side
 _RESAMPLES = 200
@@ -113,12 +113,7 @@ def _pulls(spec: Spec, layout: Layout, tracks: int, model: str, random: Any) -> 
         layer = None if detector.is_bulk else vertex_layers(spec, detector)[index]
         own |= options | {"views": spec.views}
         parts.append(_simulate_from(detector, layer, p[vertex == index], own))
-    hits = Tracks(
-        np.concatenate([part.points for part in parts]),
-        offsets_of(np.concatenate([part.n_hits for part in parts])),
-        axes=parts[0].axes,
-    )
-    fit = fit_columns(hits, Settings.of(detector, **options))
+    fit = fit_columns(joined_hits(parts), Settings.of(detector, **options))
 
     x, y, z = (fit[f"direction_{axis}"] for axis in "xyz")
     errors = np.stack([np.log(fit["p"] / p), np.arctan2(x, z) - angle, np.arcsin(y)], axis=1)

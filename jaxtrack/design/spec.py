@@ -14,7 +14,7 @@ from jaxtrack.physics.particles import particle_name
 from jaxtrack.physics.presets import get_detector
 from jaxtrack.physics.scattering import checked_model
 from jaxtrack.physics.toml_tables import check_keys, flag, located, text
-from jaxtrack.tracks.simulate import MOMENTUM_LIMITS
+from jaxtrack.tracks.simulation.run import MOMENTUM_LIMITS
 
 RESOLUTIONS = ("momentum", "angle")
 VERTICES = ("first", "material")

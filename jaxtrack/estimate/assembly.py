@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from jaxtrack.estimate.result import Columns
+from jaxtrack.estimate.screening import axis_order
 from jaxtrack.estimate.settings import Settings
 from jaxtrack.estimate.stages import Measured
 from jaxtrack.estimate.status import WORDS, Status
-from jaxtrack.estimate.team import Columns
 from jaxtrack.tracks.container import Tracks, offsets_of
 
 INTERVAL = ("p", "p_low", "p_high")
@@ -35,7 +36,7 @@ def assemble(given: Tracks, used: np.ndarray, measured: Measured, settings: Sett
 
     length, backward = table.best("length"), table.backward
     ends = table.best("end_directions", (2, 3))
-    direction = np.where(backward, -ends[1], ends[0])[[1, 0, 2] if given.axes == "yz" else ...]
+    direction = np.where(backward, -ends[1], ends[0])[axis_order(given)]
     numbers = dict(zip(("direction_x", "direction_y", "direction_z"), direction, strict=True))
     numbers["sigma_angle"] = np.sqrt(np.where(backward, *table.best("end_variances", (2,))[::-1]))
     if settings.model == "moliere":

@@ -1,7 +1,7 @@
 """Ragged tracks as padded blocks of a few shapes, run on all cores or devices."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from functools import cache
@@ -16,8 +16,8 @@ from jaxtrack.estimate.compiling import CPU_LANES
 
 T = TypeVar("T")
 
-# Lengths that blocks are padded to: 8, 12, 16, 24, 32, 48, and so on.
-_LADDER = np.sort(np.concatenate([2 ** np.arange(3, 31), 3 * 2 ** np.arange(2, 30)]))
+# Lengths that blocks are padded to: 64, 96, 128, 192, and so on.
+_LADDER = np.sort(np.concatenate([2 ** np.arange(6, 31), 3 * 2 ** np.arange(5, 30)]))
 # Hits in a block. A CPU wants its working arrays in cache; a GPU wants many lanes at once.
 _CPU_HITS, _MOST_CPU_HITS, _GPU_HITS = 1 << 16, 1 << 19, 1 << 21
 
@@ -35,12 +35,14 @@ class Block(NamedTuple):
         return np.minimum(start + np.arange(self.length)[:, None], stop - 1)
 
 
-def padded_lengths(counts: np.ndarray, *, shape_cost: float, least: int = 64) -> np.ndarray:
+def padded_lengths(
+    counts: np.ndarray, *, shape_cost: float, compiled: Iterable[int] = ()
+) -> np.ndarray:
     """The lengths to pad to. One gets its own shape if that saves `shape_cost` padded hits.
 
-    `least` also sets the smallest shape, so that files of short tracks share it.
+    A small sample makes do with longer ones that are `compiled` already.
     """
-    rungs, tracks = np.unique(_rung(np.maximum(counts, least), _LADDER), return_counts=True)
+    rungs, tracks = np.unique(_rung(counts, _LADDER), return_counts=True)
     chosen: list[int] = []
     waste = 0
     for rung, number in zip(rungs[::-1], tracks[::-1], strict=True):
@@ -53,9 +55,12 @@ def padded_lengths(counts: np.ndarray, *, shape_cost: float, least: int = 64) ->
     padded = _rung(counts, lengths)
     for place, length in enumerate(lengths):
         members = counts[padded == length]
-        if len(members) * (length - members.max()) > shape_cost / 10:
+        ready = min((known for known in compiled if known >= members.max()), default=np.inf)
+        if max(len(members), CPU_LANES) * (ready - members.max()) <= shape_cost / 10:
+            lengths[place] = ready
+        elif len(members) * (length - members.max()) > shape_cost / 10:
             lengths[place] = -(-members.max() // 8) * 8
-    return lengths
+    return np.unique(lengths)
 
 
 def blocks(

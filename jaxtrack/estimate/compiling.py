@@ -41,6 +41,10 @@ class Kernel:
                 return self._first_call(key, recipe, arguments)
         return self._compiled[key](*arguments)
 
+    def lengths(self, recipe: Any) -> set[int]:
+        """The padded lengths that have been compiled: the first axis of the first array."""
+        return {shapes[0][0] for known, shapes in list(self._locks) if known == recipe}
+
     def is_new(self, recipe: Any, first_argument: Any) -> bool:
         return _key(recipe, (first_argument,)) not in self._locks
 

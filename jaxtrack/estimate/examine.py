@@ -1,6 +1,5 @@
 """`jaxtrack.examine`: all that a fit knows of one track."""
 
-import os
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -18,17 +17,19 @@ from jaxtrack.estimate.kernels import Hypothesis, Recipe
 from jaxtrack.estimate.merged import Merged
 from jaxtrack.estimate.posterior import Posterior
 from jaxtrack.estimate.result import Fit
-from jaxtrack.estimate.screening import bunched, prepared, screen
+from jaxtrack.estimate.screening import axis_order, bunched, prepared, screen
 from jaxtrack.estimate.settings import Settings
 from jaxtrack.estimate.stages import Runner
 from jaxtrack.kalman.smoother import smooth
 from jaxtrack.kalman.step import State
 from jaxtrack.physics.detector import Detector
+from jaxtrack.physics.presets import DetectorLike
 from jaxtrack.tracks.container import Tracks
 from jaxtrack.tracks.convert import as_tracks
 from jaxtrack.tracks.path import Hits
 from jaxtrack.tracks.unroll import Frames
 
+_SHAPE_COST = 1e6  # padded hits that take about as long as compiling one more shape
 _CURVE_POINTS = 200
 _CURVE_REACH = 4.0  # the curve runs this many times as far as the interval, on each side
 
@@ -59,7 +60,8 @@ class Examination:
         smoothed: from all hits.
         pulls: (hits, views) each hit's offset from the smoothed track over its expected size.
         p, log_posterior: the curve over the momentum at the first hit, 0 at its maximum. It is
-            that of the scattering alone, without straggling or range.
+            that of the scattering alone, without straggling or range. Under "gaussian" it is of
+            all hits, whether or not the fit bunched them.
         fwhm: the curve's full width at half maximum in MeV/c. Infinite if it is open above.
     """
 
@@ -81,7 +83,7 @@ class Examination:
 
 def examine(
     track: Any,
-    detector: str | os.PathLike[str] | Detector,
+    detector: DetectorLike,
     *,
     columns: Any = None,
     units: str | None = None,
@@ -106,13 +108,14 @@ def examine_with(given: Tracks, settings: Settings) -> Examination:
     choice = int(best_hypothesis(measured, settings, stops)[0])
     own = {name: values[choice, ..., 0] for name, values in measured.columns.items()}
     low, high = own["theta"] + _CURVE_REACH * (own["theta_interval"] - own["theta"])
-    if (
-        own["theta_interval"][0] < own["limits"][0] + 2
-    ):  # it is level there, however narrow the peak
+    # Toward stopping the curve is level, however narrow its peak.
+    if own["theta_interval"][0] < own["limits"][0] + 2:
         low = own["limits"][0]
     theta = np.linspace(max(low, own["limits"][0]), min(high, own["limits"][1]), _CURVE_POINTS)
     kept = used.keep_hits(~measured.stray)
-    block = Block(np.zeros(1, int), 1, int(padded_lengths(kept.n_hits, shape_cost=0)[0]))
+    compiled = _details.lengths(runner.team.recipe)
+    length = padded_lengths(kept.n_hits, shape_cost=_SHAPE_COST, compiled=compiled)[0]
+    block = Block(np.zeros(1, int), 1, int(length))
     hits = screen(kept, settings).hits(block)
     with jax.enable_x64(True):
         hypothesis = replace(settings, precision="float64").hypotheses()[choice]
@@ -126,7 +129,7 @@ def examine_with(given: Tracks, settings: Settings) -> Examination:
         merged = Merged(runner.team, measured.cells, measured.columns["total"][0])
         curve = merged.log_posterior(choice, theta[:, None])[:, 0]
 
-    n, order = len(kept.points), [1, 0, 2] if given.axes == "yz" else [0, 1, 2]
+    n, order = len(kept.points), axis_order(given)
     step = np.minimum(np.arange(n), n - 2)  # each hit takes the frame of the step that leaves it
     tangent = np.concatenate(found.frames.tangent, axis=1)[step][:, order]
     axes = np.stack(found.frames.axes, axis=2)[step][..., order]

@@ -1,6 +1,5 @@
 """`jaxtrack.fit`: momenta for tracks in memory."""
 
-import os
 import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -14,13 +13,12 @@ from jaxtrack.errors import InputError, InputWarning
 from jaxtrack.estimate.assembly import assemble
 from jaxtrack.estimate.batching import cores, in_threads, one_blas_thread
 from jaxtrack.estimate.posterior import Prior
-from jaxtrack.estimate.result import Fit
+from jaxtrack.estimate.result import Columns, Fit
 from jaxtrack.estimate.screening import bunched
 from jaxtrack.estimate.settings import Settings
 from jaxtrack.estimate.stages import Runner
 from jaxtrack.estimate.summary import Summary
-from jaxtrack.estimate.team import Columns
-from jaxtrack.physics.detector import Detector
+from jaxtrack.physics.presets import DetectorLike
 from jaxtrack.tracks.container import Tracks
 from jaxtrack.tracks.convert import as_tracks
 
@@ -29,7 +27,7 @@ _PIECE_HITS = {True: 1_000_000, False: 30_000_000}  # on a CPU, and elsewhere
 
 def fit(
     tracks: Any,
-    detector: str | os.PathLike[str] | Detector,
+    detector: DetectorLike,
     *,
     particle: str | int | Sequence[str | int] | None = None,
     model: str = "moliere",

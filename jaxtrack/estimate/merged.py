@@ -14,11 +14,12 @@ from jaxtrack.estimate import kernels
 from jaxtrack.estimate.batching import Block, blocks, padded_lengths, run_blocks
 from jaxtrack.estimate.compiling import CPU_LANES, compile_aside
 from jaxtrack.estimate.frugal_search import frugal_search
+from jaxtrack.estimate.result import Columns
 from jaxtrack.estimate.search import Found
-from jaxtrack.estimate.team import Columns, Team
+from jaxtrack.estimate.team import Team
 from jaxtrack.tracks.container import offsets_of
 
-_SHAPE_COST = 2e5  # padded cells that take about as long as compiling one more shape
+_SHAPE_COST = 3e5  # padded cells that take about as long as compiling one more shape
 _TRIALS = 5  # of one track in one lane
 
 
@@ -44,7 +45,8 @@ class Merged:
     def __init__(self, team: Team, parts: list[CellRows], total: np.ndarray) -> None:
         self.tracks, self.counts, self.rows = map(np.concatenate, zip(*parts, strict=True))
         self.team, self.total, self.offsets = team, total[:, self.tracks], offsets_of(self.counts)
-        self.lengths = padded_lengths(self.counts, shape_cost=_SHAPE_COST)
+        compiled = kernels.weigh_cells.lengths(team.recipe)
+        self.lengths = padded_lengths(self.counts, shape_cost=_SHAPE_COST, compiled=compiled)
 
     def fit(self, hypothesis: int, pilot: Pilot, *, may_stop: bool) -> Columns:
         curve = partial(self.log_posterior, hypothesis)

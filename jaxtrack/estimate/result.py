@@ -1,14 +1,17 @@
 """The result of a fit."""
 
 import html
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
 
 from jaxtrack.errors import import_extra
 from jaxtrack.physics.detector import Detector
+
+Columns = dict[str, np.ndarray]
 
 UNITS = {"length": "cm", "kink_at": "cm", "sigma_angle": "rad", "kink_angle": "rad"}
 _PRINTED = ("p", "p_low", "p_high", "p_true", "status", "particle", "reversed", "n_hits", "length")
@@ -25,7 +28,7 @@ class Fit:
         options: the other settings, as a result file records them.
     """
 
-    columns: dict[str, np.ndarray]
+    columns: Columns
     detector: Detector
     options: dict[str, Any]
 
@@ -72,21 +75,26 @@ class Fit:
         return f"Fit of {len(self)} tracks {where}: {tally or 'none'}"
 
 
+def key_names(columns: Iterable[str]) -> list[str]:
+    """The columns of a result that identify its tracks: those before `p`."""
+    return list(takewhile(lambda name: name != "p", columns))
+
+
 def heading(name: str) -> str:
     """A column's name with its unit."""
     unit = "MeV/c" if name == "p" or name.startswith("p_") else UNITS.get(name)
     return f"{name} [{unit}]" if unit else name
 
 
-def text_table(columns: dict[str, np.ndarray], most: int = _PRINTED_ROWS) -> str:
+def text_table(columns: Columns, most: int = _PRINTED_ROWS) -> str:
     """The keys and the main columns of the first rows, aligned."""
     rows = _cells(columns, most)
     widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.rjust, cells, widths)) for cells in rows)
 
 
-def _cells(columns: dict[str, np.ndarray], most: int) -> list[list[str]]:
-    keys = list(columns)[: list(columns).index("p")]
+def _cells(columns: Columns, most: int) -> list[list[str]]:
+    keys = key_names(columns)
     names = keys + [name for name in _PRINTED if name in columns]
 
     def text(name: str, value: Any) -> str:

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtrack.estimate.batching import Block
 from jaxtrack.estimate.settings import Settings
 from jaxtrack.estimate.status import Status
-from jaxtrack.physics.detector import Detector
 from jaxtrack.tracks.bunches import Bunches, bunch
 from jaxtrack.tracks.cleaning import clean
 from jaxtrack.tracks.container import Tracks
+from jaxtrack.tracks.layers import find_layers
 from jaxtrack.tracks.path import Hits
 
 _IN_CACHE = 1 << 18  # hits
@@ -24,14 +24,14 @@ class Screened(NamedTuple):
     Attributes:
         layer: of each hit in a stack.
         sigma: (3 or 1,) for a bulk, (layers, 3) for a stack, unless the hits have their own.
-        count: the hits in each point, if the points are bunches.
+        counts: the hits in each point, if the points are bunches.
     """
 
     tracks: Tracks
     layer: np.ndarray | None
     sigma: np.ndarray
     status: np.ndarray
-    count: np.ndarray | None
+    counts: np.ndarray | None
 
     def hits(self, block: Block) -> Hits:
         rows, offsets = block.rows(self.tracks.offsets), self.tracks.offsets
@@ -43,8 +43,13 @@ class Screened(NamedTuple):
         else:
             sigma = self.sigma[None]
         n_hits = offsets[block.tracks + 1] - offsets[block.tracks]
-        count = None if self.count is None else self.count.take(rows)
+        count = None if self.counts is None else self.counts.take(rows)
         return Hits(self.tracks.points.take(rows, axis=0), n_hits, sigma, layer, count)
+
+
+def axis_order(tracks: Tracks) -> list[int]:
+    """It takes the tracks' axes to the kernels', whose single view is x-z, and back."""
+    return [1, 0, 2] if tracks.axes == "yz" else [0, 1, 2]
 
 
 def prepared(tracks: Tracks, settings: Settings) -> Tracks:
@@ -78,15 +83,16 @@ def screen(tracks: Tracks, settings: Settings, count: np.ndarray | None = None) 
     sigma = np.atleast_2d(detector.sigma)
     layer = None
     if not detector.is_bulk:
-        layer, off_plane, out_of_order = _find_layers(tracks, detector)
+        layer, off_plane, out_of_order = find_layers(tracks, detector)
         status[(status == Status.ok) & out_of_order] = Status.out_of_order
         status[(status != Status.too_few_hits) & off_plane] = Status.off_plane
         active = sigma[np.array(detector.active)]
         sigma = active[:1] if (active == active[0]).all() else sigma
     if tracks.axes == "yz":
-        own = None if tracks.sigma is None else tracks.sigma[:, [1, 0, 2]]
-        tracks = replace(tracks, points=tracks.points[:, [1, 0, 2]], sigma=own, axes="xz")
-        sigma = sigma[:, [1, 0, 2]]
+        order = axis_order(tracks)
+        own = None if tracks.sigma is None else tracks.sigma[:, order]
+        tracks = replace(tracks, points=tracks.points[:, order], sigma=own, axes="xz")
+        sigma = sigma[:, order]
     if tracks.views == 1:
         sigma = sigma[:, [0, 0, 2]]
     if settings.paraxial:  # z counts as exact
@@ -94,44 +100,3 @@ def screen(tracks: Tracks, settings: Settings, count: np.ndarray | None = None) 
     # Errors that are the same all round let the two views share their covariance.
     sigma = sigma[:, :1] if (sigma == sigma[0, 0]).all() else sigma
     return Screened(tracks, layer, sigma, status, count)
-
-
-def layer_bounds(detector: Detector) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The z between active layers, their centres, and how far off a hit may be. Traceable."""
-    active = np.flatnonzero(detector.active)
-    faces, depth = detector.z[active], detector.thickness[active]
-    margin = 0.05 * detector.pitch
-    if detector.floating:  # the hits of such a stack may be anywhere in the wafer, if all alike
-        return (faces[1:] + faces[:-1]) / 2, faces, depth + margin
-    # The middle of each gap, but clear of the next face even where layers touch.
-    edges = (faces[1:] + faces[:-1] + 0.99 * depth[:-1]) / 2
-    return edges, faces + depth / 2, depth / 2 + margin
-
-
-def _find_layers(tracks: Tracks, detector: Detector) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The nearest active layer of each hit, and which tracks miss theirs or double back."""
-    active = np.flatnonzero(detector.active)
-    z, faces, counts = tracks.points[:, 2], detector.z[active], tracks.n_hits
-    starts = tracks.offsets[:-1][counts > 0]
-    if detector.floating:
-        z = z - np.repeat(np.minimum.reduceat(z, starts) - faces[0], counts[counts > 0])
-    edges, centres, tolerance = layer_bounds(detector)
-    if detector.floating:  # evenly spaced, which spares the search
-        z -= faces[0]
-        z /= detector.pitch
-        place = np.clip(np.rint(z), 0, len(edges))
-        z -= place
-        nearest, far = place.astype(np.int32), np.abs(z, out=z) > tolerance[0] / detector.pitch
-    else:
-        nearest = np.searchsorted(edges, z).astype(np.int32)
-        far = np.abs(z - centres[nearest]) > tolerance[nearest]
-    missed = np.flatnonzero(far)
-
-    way = np.sign(np.diff(nearest))
-    turns = np.flatnonzero((way[1:] != way[:-1]) | (way[1:] == 0))
-    owner = np.searchsorted(tracks.offsets, turns, "right") - 1
-    off_plane, out_of_order = np.zeros((2, len(tracks)), bool)
-    off_plane[np.searchsorted(tracks.offsets, missed, "right") - 1] = True
-    out_of_order[owner[turns + 2 < tracks.offsets[owner + 1]]] = True
-    layer = nearest if all(detector.active) else active[nearest]
-    return layer.astype(np.int32, copy=False), off_plane, out_of_order

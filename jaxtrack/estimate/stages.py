@@ -10,11 +10,12 @@ import numpy as np
 from jaxtrack.estimate import kernels
 from jaxtrack.estimate.batching import Block, blocks, padded_lengths, run_blocks
 from jaxtrack.estimate.merged import CellRows, Merged, Pilot
+from jaxtrack.estimate.result import Columns
 from jaxtrack.estimate.screening import Screened, screen
 from jaxtrack.estimate.settings import Settings
 from jaxtrack.estimate.status import Status
 from jaxtrack.estimate.strays import spikes
-from jaxtrack.estimate.team import Columns, Team, stacked
+from jaxtrack.estimate.team import Team, stacked
 from jaxtrack.estimate.uniform import fit_uniform
 from jaxtrack.tracks.bunches import Bunches
 
@@ -67,7 +68,8 @@ class Runner:
         self.settings, self.with_range = settings, settings.stops(first) is not None
         self.team = Team.of(settings, first.views)
         counts = np.concatenate([part.tracks.n_hits for part in sample])
-        self.lengths = padded_lengths(counts, shape_cost=_SHAPE_COST)
+        compiled = kernels.fit_hits.lengths(self.team.recipe)
+        self.lengths = padded_lengths(counts, shape_cost=_SHAPE_COST, compiled=compiled)
 
     def measure(self, bunches: Bunches) -> Measured:
         result = self.measure_hits(bunches)
@@ -81,7 +83,7 @@ class Runner:
         result = Measured(np.zeros(len(tracks), int), np.zeros(len(tracks.points), bool))
         todo, which, rows = bunches, np.arange(len(tracks)), None
         for round_ in range(STRAY_ROUNDS):
-            screened = screen(todo.tracks, self.settings, todo.count)
+            screened = screen(todo.tracks, self.settings, todo.counts)
             result.status[which] = screened.status
             stray = self._fit_hits(screened, which, result, round_ == STRAY_ROUNDS - 1)
             if not len(stray):
@@ -90,11 +92,11 @@ class Runner:
             result.stray[stray] = True
             which = np.unique(np.searchsorted(tracks.offsets, stray, "right") - 1)
             todo, rows = bunches.subset(which, ~result.stray)
-        if bunches.count is not None and result.columns:
+        if bunches.counts is not None and result.columns:
             owner = np.repeat(np.arange(len(tracks)), tracks.n_hits)
             result.columns["chi2"] += np.bincount(owner, bunches.chi2 * ~result.stray, len(tracks))
-        if bunches.count is not None:
-            result.stray = np.repeat(result.stray, bunches.count)
+        if bunches.counts is not None:
+            result.stray = np.repeat(result.stray, bunches.counts)
         return result
 
     def _fit_hits(

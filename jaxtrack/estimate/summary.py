@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from jaxtrack.estimate.result import Columns
 from jaxtrack.estimate.settings import Settings
-from jaxtrack.estimate.team import Columns
 from jaxtrack.tracks.container import Tracks
 
 _FEWEST_DEGREES = 40  # a shorter track's own fit takes up too much of its chi-square

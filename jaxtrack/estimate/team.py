@@ -8,10 +8,9 @@ import numpy as np
 
 from jaxtrack.estimate.batching import find_devices
 from jaxtrack.estimate.kernels import Hypothesis, Recipe
+from jaxtrack.estimate.result import Columns
 from jaxtrack.estimate.settings import Settings
 from jaxtrack.physics.detector import Detector
-
-Columns = dict[str, np.ndarray]
 
 
 class Team(NamedTuple):
@@ -21,10 +20,8 @@ class Team(NamedTuple):
 
     @classmethod
     def of(cls, settings: Settings, views: int) -> "Team":
-        devices, constants = (
-            find_devices(settings.device),
-            (settings.detector, settings.hypotheses()),
-        )
+        devices = find_devices(settings.device)
+        constants = settings.detector, settings.hypotheses()
         with jax.enable_x64(True):
             copies = {device: jax.device_put(constants, device) for device in devices}
         return cls(settings.recipe(views), devices, copies)

@@ -12,22 +12,22 @@ from jax.typing import ArrayLike
 from jaxtrack.errors import InputError
 from jaxtrack.estimate.kernels import GRID_POINTS
 from jaxtrack.estimate.posterior import Posterior
-from jaxtrack.estimate.screening import FEWEST_HITS, layer_bounds
+from jaxtrack.estimate.screening import FEWEST_HITS
 from jaxtrack.estimate.search import EDGE, by_autodiff, search
 from jaxtrack.physics.checks import count, is_traced
 from jaxtrack.physics.detector import Detector
 from jaxtrack.physics.particles import Particle
-from jaxtrack.physics.presets import get_detector
+from jaxtrack.physics.presets import DetectorLike, get_detector
 from jaxtrack.physics.slowing import Tables
 from jaxtrack.precision import require_precision
 from jaxtrack.theory.bounds import (
-    DetectorLike,
     as_floats,
     checked_momentum,
     gaussian_tables,
     is_correlated,
 )
 from jaxtrack.tracks.cleaning import LARGEST_COORDINATE
+from jaxtrack.tracks.layers import layers_of_one
 from jaxtrack.tracks.path import Hits, trace
 
 _SHORTFALL = 0.01  # the share of the track by which a range falls short at a cost of 1/2
@@ -82,10 +82,10 @@ def estimate_momentum(
     paraxial: bool = False,
     precision: str = "float64",
 ) -> Array:
-    """The `p` of `jaxtrack.fit` for one track, differentiable in the hits and the detector.
+    """The momentum of one track, differentiable in the hits and the detector.
 
-    It is infinite for a straight track, and NaN for one that cannot be fitted. Both have a
-    gradient of zero.
+    It is the `p` of `jaxtrack.fit` with `bunching=False`: infinite for a straight track, and NaN
+    for one that cannot be fitted. Both have a gradient of zero.
 
     Args:
         hits: (n, 3) in cm, in order of travel. In a stack, z only picks the layer, whose own z is
@@ -193,14 +193,6 @@ def _hits(options: _Options, track: _Track) -> tuple[Hits, Array]:
     if detector.is_bulk:
         return Hits(points, n_hits, sigma[None]), n_hits >= FEWEST_HITS
 
-    z, active = jax.lax.stop_gradient(points[:, 2]), np.flatnonzero(detector.active)
-    if detector.floating:
-        z = z - z.min() + detector.z[active[0]]
-    edges, centres, tolerance = layer_bounds(jax.lax.stop_gradient(detector))
-    nearest = (z[:, None] > edges).sum(1)
-    way = jnp.sign(jnp.diff(nearest))
-    in_order = ((way * way[0] > 0) | (rows[1:] >= n_hits)).all()
-    on_planes = (jnp.abs(z - centres[nearest]) <= tolerance[nearest]).all()
-    layer = jnp.asarray(active)[nearest]
+    layer, on_its_planes = layers_of_one(points[:, 2], rows[1:] < n_hits, detector)
     hits = Hits(points.at[:, 2].set(detector.z[layer]), n_hits, sigma[layer], layer)
-    return hits, (n_hits >= FEWEST_HITS) & in_order & on_planes
+    return hits, (n_hits >= FEWEST_HITS) & on_its_planes

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxtrack.estimate.posterior import LARGEST_VARIANCE, THINNEST
+from jaxtrack.estimate.result import Columns
 from jaxtrack.estimate.screening import Screened
 from jaxtrack.estimate.search import EDGE, Curve, by_differences, highest_peak, with_interval
 from jaxtrack.estimate.settings import Settings
 from jaxtrack.estimate.status import Status
-from jaxtrack.estimate.team import Columns
 from jaxtrack.kalman.spectral import Spectrum
 from jaxtrack.physics.scattering import SCATTERING_CONSTANT
 

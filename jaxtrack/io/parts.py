@@ -16,7 +16,7 @@ from jaxtrack.io.index import divide, scan
 from jaxtrack.io.source import Chunks, PathLike, Source, reading
 from jaxtrack.io.text import TextSource
 from jaxtrack.tracks.arrow import to_arrow, whole
-from jaxtrack.tracks.columns import Columns, Layout, find_layout, has_positions, parse_columns
+from jaxtrack.tracks.columns import Layout, Roles, find_layout, has_positions, parse_columns
 from jaxtrack.tracks.container import Tracks
 from jaxtrack.tracks.keys import checked_key, track_numbers
 from jaxtrack.tracks.table import tracks_of
@@ -122,7 +122,7 @@ class _Cursor:
 _PAUSED: list[_Cursor] = []
 
 
-def whole_file(path: PathLike, columns: Columns = None, units: str | None = None) -> Part:
+def whole_file(path: PathLike, columns: Roles = None, units: str | None = None) -> Part:
     """The part that holds every track of a file. Only the header is read."""
     columns = parse_columns(columns)
     with reading(path):
@@ -141,7 +141,7 @@ def whole_file(path: PathLike, columns: Columns = None, units: str | None = None
 
 
 def plan_parts(
-    path: PathLike, *, columns: Columns = None, units: str | None = None, max_hits: int = 2_000_000
+    path: PathLike, *, columns: Roles = None, units: str | None = None, max_hits: int = 2_000_000
 ) -> list[Part]:
     """Parts of about `max_hits` at most, whose tracks, one after another, are those of the file."""
     part = whole_file(path, columns, units)

@@ -14,13 +14,13 @@ from jaxtrack.io.parts import whole_file
 from jaxtrack.io.source import PathLike, reading
 from jaxtrack.io.text import TextSource
 from jaxtrack.tracks.arrow import whole
-from jaxtrack.tracks.columns import Columns, is_key
-from jaxtrack.tracks.container import Tracks, offsets_of
+from jaxtrack.tracks.columns import Roles, is_key
+from jaxtrack.tracks.container import Tracks, joined_hits
 from jaxtrack.tracks.keys import checked_key, key_values
 
 
 def read(
-    paths: PathLike | Iterable[PathLike], *, columns: Columns = None, units: str | None = None
+    paths: PathLike | Iterable[PathLike], *, columns: Roles = None, units: str | None = None
 ) -> Tracks:
     """Read hits from CSV or other text, Parquet, ROOT, HDF5, NumPy or MEGAlib files.
 
@@ -74,12 +74,9 @@ def concatenate(pieces: Sequence[Tracks]) -> Tracks:
         pairs = zip(pieces, values, strict=True)
         return np.concatenate([np.full(len(p), missing) if v is None else v for p, v in pairs])
 
-    return Tracks(
-        np.concatenate([piece.points for piece in pieces]),
-        offsets_of(np.concatenate([piece.n_hits for piece in pieces])),
-        {name: _joined_ids([piece.keys[name] for piece in pieces]) for name in pieces[0].keys},
-        pieces[0].axes,
-        sigma=optional("sigma", np.nan),
+    return replace(
+        joined_hits(pieces),
+        keys={name: _joined_ids([piece.keys[name] for piece in pieces]) for name in pieces[0].keys},
         p_true=optional("p_true", np.nan),
         stops=optional("stops", False),
     )

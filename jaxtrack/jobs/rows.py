@@ -4,20 +4,20 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from jaxtrack.estimate.team import Columns
+from jaxtrack.estimate.result import Columns, key_names
 
 _BATCH_ROWS = 1 << 16
 
 
 class Header:
-    """Every column that any part has: first the keys, which in a part come before `p`."""
+    """Every column that any part has: first the keys."""
 
     def __init__(self, parts: Iterable[tuple[str, ...]]) -> None:
         keys: dict[str, None] = {}
         values: dict[str, None] = {}
         for names in parts:
-            keys |= dict.fromkeys(names[: names.index("p")])
-            values |= dict.fromkeys(names[names.index("p") :])
+            keys |= dict.fromkeys(key_names(names))
+            values |= dict.fromkeys(names)
         self.keys, self.names = list(keys), list(keys | values)
 
     def filled(self, columns: Columns) -> Columns:

@@ -6,9 +6,9 @@ from typing import NamedTuple, Protocol
 
 from jaxtrack.errors import InputError
 from jaxtrack.estimate.fit import fit_columns
+from jaxtrack.estimate.result import Columns
 from jaxtrack.estimate.settings import Settings
 from jaxtrack.estimate.summary import Summary
-from jaxtrack.estimate.team import Columns
 from jaxtrack.io import Part, plan_parts, with_file_key
 from jaxtrack.tracks.container import Tracks
 

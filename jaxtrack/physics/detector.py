@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxtrack.errors import InputError, unknown
 from jaxtrack.physics.checks import count, is_traced, scalar
-from jaxtrack.physics.detector_checks import MAX_LAYERS, checked_fields
+from jaxtrack.physics.detector_checks import MAX_HITS, MAX_LAYERS, checked_fields
 from jaxtrack.physics.detector_text import as_html, as_text
 from jaxtrack.physics.materials import Material
 
@@ -159,3 +159,12 @@ class Detector:
 
     def _repr_html_(self) -> str:
         return as_html(self)
+
+
+def hits_in(detector: Detector, n_hits: int | None, *, least: int = 2) -> int:
+    """The hits of a whole track. A caller gives `n_hits` if the pitch or length is traced."""
+    if n_hits is None:
+        n_hits = detector.n_hits
+    elif not detector.is_bulk and n_hits != detector.n_hits:
+        raise InputError(f"This stack gives {detector.n_hits} hits: leave out n_hits.")
+    return count(n_hits, "The number of hits", low=least, high=MAX_HITS)

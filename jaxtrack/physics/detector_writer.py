@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxtrack.physics.crossing import materials_of
 from jaxtrack.physics.detector import Detector
 from jaxtrack.physics.detector_checks import is_uniform
 from jaxtrack.physics.detector_file import FORMAT
@@ -48,7 +49,7 @@ def detector_toml(detector: Detector) -> str:
 def _labels(detector: Detector) -> dict[Material, str]:
     """What the file calls each material: its name, numbered if another has taken that."""
     labels: dict[Material, str] = {}
-    for material in dict.fromkeys(filter(None, (detector.medium, *detector.materials))):
+    for material in materials_of(detector):
         label = material.name
         while standard_name(label) in map(standard_name, labels.values()):
             label += f"_{len(labels) + 1}"

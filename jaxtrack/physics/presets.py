@@ -8,6 +8,8 @@ from jaxtrack.errors import InputError, unknown
 from jaxtrack.physics.detector import Detector
 from jaxtrack.physics.materials import MATERIALS
 
+DetectorLike = str | os.PathLike[str] | Detector  # a preset's name, a TOML file, or a detector
+
 
 def _gas() -> Detector:
     argon = MATERIALS["argon_gas"].at_density(8.31e-3)
@@ -35,7 +37,7 @@ def _silicon() -> Detector:
 PRESETS = {"gas": _gas, "lar": _lar, "silicon": _silicon}
 
 
-def get_detector(detector: str | os.PathLike[str] | Detector) -> Detector:
+def get_detector(detector: DetectorLike) -> Detector:
     """The preset of this name (gas, lar or silicon), or the detector in this TOML file."""
     if isinstance(detector, Detector):
         return detector

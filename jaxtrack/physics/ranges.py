@@ -18,9 +18,8 @@ BETA_GAMMA_LIMITS = (1e-3, 1e9)
 _KNOTS = 2048
 _SHORTEST, _LONGEST = 2.0**-34, 2.0**54  # cm
 _DROPPED_BITS = 18  # of a float32's 23, which leaves 32 knots in an octave
-_FIRST_KNOT, _LAST_KNOT = (
-    int(bits) for bits in np.float32([_SHORTEST, _LONGEST]).view(np.int32) >> _DROPPED_BITS
-)
+_FIRST_KNOT = int(np.float32(_SHORTEST).view(np.int32)) >> _DROPPED_BITS
+_LAST_KNOT = int(np.float32(_LONGEST).view(np.int32)) >> _DROPPED_BITS
 
 
 class Spline(NamedTuple):

@@ -70,7 +70,7 @@ def straggling(
         return ionising(size) + (photons * reach**2 * soft).sum(0)
 
     def variance_below(size: Array) -> Array:
-        return jnp.asarray(jax.lax.cond(radiated.max() > 0, with_photons, ionising, size))
+        return jnp.asarray(jax.lax.cond(jnp.max(radiated) > 0, with_photons, ionising, size))
 
     width = jnp.sqrt(error**2 + (collisions * largest + photons * reach**2).sum((0, 1)))
     for _ in range(3):

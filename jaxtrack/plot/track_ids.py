@@ -3,13 +3,11 @@
 import numpy as np
 
 from jaxtrack.errors import InputError
-from jaxtrack.estimate.team import Columns
+from jaxtrack.estimate.result import Columns, key_names
 
 
 def keys_of(columns: Columns) -> Columns:
-    """The columns of a result that identify its tracks."""
-    names = list(columns)
-    return {name: columns[name] for name in names[: names.index("p")]}
+    return {name: columns[name] for name in key_names(columns)}
 
 
 def id_texts(ids: np.ndarray) -> list[str]:

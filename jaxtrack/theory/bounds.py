@@ -1,6 +1,5 @@
 """Fisher information and the best possible resolution, for any detector. Traceable."""
 
-import os
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,17 +11,15 @@ from jax.typing import ArrayLike
 
 from jaxtrack.errors import InputError
 from jaxtrack.physics.checks import count, is_traced, numbers
-from jaxtrack.physics.detector import Detector
-from jaxtrack.physics.detector_checks import MAX_HITS
+from jaxtrack.physics.detector import Detector, hits_in
 from jaxtrack.physics.particles import Particle, particle_name
-from jaxtrack.physics.presets import get_detector
+from jaxtrack.physics.presets import DetectorLike, get_detector
 from jaxtrack.physics.scattering import checked_model
 from jaxtrack.physics.slowing import Tables, tables_for
 from jaxtrack.precision import require_precision
 from jaxtrack.theory.filtered import first_states, information_matrix
 from jaxtrack.theory.flight import Layout, fly
 
-DetectorLike = str | os.PathLike[str] | Detector
 STEEPEST = 1.57  # rad: short of a track that runs along the planes
 
 
@@ -127,14 +124,6 @@ def is_correlated(detector: Detector) -> bool:
 
 def as_floats(tree: Any, precision: str) -> Any:
     return jax.tree.map(lambda x: (jnp if is_traced(x) else np).asarray(x, precision), tree)
-
-
-def hits_in(detector: Detector, n_hits: int | None) -> int:
-    if n_hits is None:
-        n_hits = detector.n_hits
-    elif not detector.is_bulk and n_hits != detector.n_hits:
-        raise InputError(f"This stack gives {detector.n_hits} hits: leave out n_hits.")
-    return count(n_hits, "The number of hits", low=2, high=MAX_HITS)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -14,17 +13,17 @@ from jaxtrack.kalman.filter import misfit
 from jaxtrack.physics.checks import count, numbers
 from jaxtrack.physics.detector import Detector
 from jaxtrack.physics.particles import Particle
-from jaxtrack.physics.presets import get_detector
+from jaxtrack.physics.presets import DetectorLike, get_detector
 from jaxtrack.physics.slowing import Tables
 from jaxtrack.precision import require_precision
 from jaxtrack.theory.bounds import (
-    DetectorLike,
     as_floats,
     checked_momentum,
     gaussian_tables,
     is_correlated,
 )
 from jaxtrack.theory.flight import strength_along
+from jaxtrack.tracks.layers import layers_of_one
 from jaxtrack.tracks.path import Hits, trace
 
 
@@ -68,7 +67,7 @@ def _observed(
     fixed: tuple[int, bool, bool], points: Array, detector: Detector, tables: Tables, p: Array
 ) -> Observed:
     views, correlated, paraxial = fixed
-    layer = None if detector.is_bulk else _nearest_layers(points[:, 2], detector)
+    layer = None if detector.is_bulk else layers_of_one(points[:, 2], True, detector)[0]
     sigma = detector.sigma[None] if layer is None else detector.sigma[layer]
     hits = Hits(points, jnp.asarray(len(points)), sigma, layer)
     options = {"thin": not tables, "correlated": correlated, "paraxial": paraxial}
@@ -80,11 +79,3 @@ def _observed(
 
     score, curvature = jax.jvp(jax.jacfwd(log_likelihood), (jnp.log(p),), (jnp.ones_like(p),))
     return Observed(score, -curvature)
-
-
-def _nearest_layers(z: Array, detector: Detector) -> Array:
-    active = np.flatnonzero(detector.active)
-    planes = detector.z[active]
-    if detector.floating:
-        z = z - z.min() + planes[0]
-    return jnp.asarray(active)[jnp.searchsorted((planes[1:] + planes[:-1]) / 2, z)]

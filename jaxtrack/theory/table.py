@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxtrack.errors import InputError, InputWarning
-from jaxtrack.physics.presets import get_detector
-from jaxtrack.theory.bounds import DetectorLike, checked_momentum, resolution
+from jaxtrack.physics.presets import DetectorLike, get_detector
+from jaxtrack.theory.bounds import checked_momentum, resolution
 from jaxtrack.theory.uniform import heuristic_resolution, scales
 
 

@@ -14,10 +14,11 @@ from jax.typing import ArrayLike
 
 from jaxtrack.physics.checks import count
 from jaxtrack.physics.crossing import crossing
-from jaxtrack.physics.presets import get_detector
+from jaxtrack.physics.detector import hits_in
+from jaxtrack.physics.presets import DetectorLike, get_detector
 from jaxtrack.physics.scattering import SCATTERING_CONSTANT
 from jaxtrack.precision import require_precision
-from jaxtrack.theory.bounds import DetectorLike, checked_momentum, hits_in
+from jaxtrack.theory.bounds import checked_momentum
 from jaxtrack.theory.segmented import log_alpha
 from jaxtrack.tracks.path import SMALLEST_ERROR
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from jaxtrack.tracks.bunch_sizes import Slowest, bunch_edges
-from jaxtrack.tracks.container import Tracks, offsets_of
+from jaxtrack.tracks.container import Tracks, joined_hits, offsets_of
 
 _ASTRAY = 24.0  # a squared pull that a good hit exceeds a few times in a million
 _STRETCHED = 4.0  # a bunch with this many times the usual variance along the track spans a gap
@@ -19,24 +19,19 @@ class Bunches(NamedTuple):
     """`tracks` has a point for each bunch. Its `sigma`, if any, is that of one hit of the bunch.
 
     Attributes:
-        count: how many hits each point stands for. None if the points are the hits.
+        counts: how many hits each point stands for. None if the points are the hits.
         chi2: of those hits about the line through their mean.
     """
 
     tracks: Tracks
-    count: np.ndarray | None = None
+    counts: np.ndarray | None = None
     chi2: np.ndarray | None = None
 
     @classmethod
     def joined(cls, whole: Tracks, parts: list["Bunches"]) -> "Bunches":
         """From those of each of `whole.pieces`."""
         pieces, counts, chi2s = zip(*parts, strict=True)
-        tracks = replace(
-            whole,
-            points=np.concatenate([piece.points for piece in pieces]),
-            offsets=offsets_of(np.concatenate([piece.n_hits for piece in pieces])),
-            sigma=None if pieces[0].sigma is None else np.concatenate([p.sigma for p in pieces]),
-        )
+        tracks = replace(joined_hits(pieces), stops=whole.stops)
         return cls(tracks, np.concatenate(counts), np.concatenate(chi2s))
 
     def subset(self, tracks: np.ndarray, keep: np.ndarray) -> tuple["Bunches", np.ndarray]:

@@ -34,7 +34,7 @@ def merge(path: Path, strength: Array) -> tuple[Array, Array]:
     moments = [matter, matter * past_middle, matter * (path.spread + past_middle**2)]
     steps = jnp.concatenate([path.length, *moments, path.rise, path.paths[1:-1]], axis=1)
 
-    count = jnp.ones_like(path.variance[:, :1]) if path.count is None else path.count
+    count = jnp.ones_like(path.variance[:, :1]) if path.counts is None else path.counts
     errors = count, path.variance if path.inflation is None else path.variance / path.inflation
 
     def terms(so_far: Array, count: Array, variance: Array) -> Array:

@@ -9,7 +9,7 @@ from fractions import Fraction
 from jaxtrack.errors import InputError, unknown
 from jaxtrack.tracks.units import MOMENTA, factor, split_unit
 
-Columns = Mapping[str, str | Sequence[str] | None] | str | None
+Roles = Mapping[str, str | Sequence[str] | None] | str | None
 
 # The usual names, as patterns for a header without its unit, case and punctuation.
 _HIT = "(?:hits?|pos|positions?|points?|spacepoints?|sp|coords?|xyz|tracks?|trk|steps?|global|f)*"
@@ -71,7 +71,7 @@ def is_key(header: str) -> bool:
     return any(re.fullmatch(pattern, plain(header)) for pattern in _KEYS)
 
 
-def parse_columns(columns: Columns) -> dict[str, list[str]]:
+def parse_columns(columns: Roles) -> dict[str, list[str]]:
     """The columns of each role, from a mapping or from "x=u,y=v,track_id=run+event"."""
     if isinstance(columns, str):
         pairs = [item.partition("=") for item in re.split(r",(?=[^,=]*=)", columns)]
@@ -96,7 +96,7 @@ def parse_columns(columns: Columns) -> dict[str, list[str]]:
     return parsed
 
 
-def has_positions(headers: Sequence[str], columns: Columns) -> bool:
+def has_positions(headers: Sequence[str], columns: Roles) -> bool:
     """Whether these could be the headers of a table of hits."""
     given, names = parse_columns(columns), [plain(header) for header in headers]
     patterns = [re.escape(plain(given[a][0])) if given.get(a) else USUAL[a] for a in "xyz"]
@@ -105,7 +105,7 @@ def has_positions(headers: Sequence[str], columns: Columns) -> bool:
 
 def find_layout(
     headers: Sequence[str],
-    columns: Columns = None,
+    columns: Roles = None,
     units: str | None = None,
     *,
     stored_units: Mapping[str, str] | None = None,

@@ -1,5 +1,6 @@
 """Many tracks of different lengths, in flat arrays."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
@@ -117,3 +118,14 @@ class Tracks:
 def offsets_of(counts: ArrayLike) -> NDArray[np.int64]:
     """Where each track starts, and the last one ends, given their numbers of hits."""
     return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
+
+
+def joined_hits(pieces: Sequence[Tracks]) -> Tracks:
+    """The hits of all pieces, which must have the same axes and kind of errors, and no more."""
+    errors = [piece.sigma for piece in pieces if piece.sigma is not None]
+    return Tracks(
+        np.concatenate([piece.points for piece in pieces]),
+        offsets_of(np.concatenate([piece.n_hits for piece in pieces])),
+        axes=pieces[0].axes,
+        sigma=np.concatenate(errors) if errors else None,
+    )

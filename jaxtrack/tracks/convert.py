@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxtrack.errors import InputError
 from jaxtrack.tracks.cleaning import unset_points
-from jaxtrack.tracks.columns import Columns, find_layout
+from jaxtrack.tracks.columns import Roles, find_layout
 from jaxtrack.tracks.container import Tracks, offsets_of
 from jaxtrack.tracks.units import factor
 
 
-def as_tracks(data: Any, *, columns: Columns = None, units: str | None = None) -> Tracks:
+def as_tracks(data: Any, *, columns: Roles = None, units: str | None = None) -> Tracks:
     """Tracks in cm, from arrays of points or from a table.
 
     Args:
@@ -62,7 +62,7 @@ def _named_columns(data: Any) -> list[tuple[str, Any]] | None:
     return None
 
 
-def _from_columns(named: list[tuple[str, Any]], columns: Columns, units: str | None) -> Tracks:
+def _from_columns(named: list[tuple[str, Any]], columns: Roles, units: str | None) -> Tracks:
     from jaxtrack.tracks.arrow import depth, leaves, table_of, to_arrow
     from jaxtrack.tracks.table import tracks_of
 

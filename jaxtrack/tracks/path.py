@@ -23,7 +23,7 @@ class Path(NamedTuple):
         paths: (steps + 2, materials, *batch), as `Slowing` takes them.
         correlation: of the errors at the two ends of each step. None if they are independent.
         error_growth: the size of each hit's error over the last one's. By default, from `variance`.
-        count: (steps + 1, 1, *batch) hits that each point is the mean of. None if all are hits.
+        counts: (steps + 1, 1, *batch) hits that each point is the mean of. None if all are hits.
         inflation: the factor that correlation has put on the `variance` of such means.
     """
 
@@ -37,7 +37,7 @@ class Path(NamedTuple):
     paths: Array
     correlation: Array | None
     error_growth: Array | None = None
-    count: Array | None = None
+    counts: Array | None = None
     inflation: Array | None = None
 
     def of_means(self, count: Array, rho: Array | None) -> "Path":
@@ -46,7 +46,7 @@ class Path(NamedTuple):
         They get the AR(1) errors whose spectrum is that of the means at long wavelengths.
         """
         if rho is None:
-            return self._replace(count=count)
+            return self._replace(counts=count)
         across = rho**count
         curvature = rho * (1 + across) / (count * (1 - rho**2) * (1 - across))
         phi = 2 * curvature / (1 + 2 * curvature + jnp.sqrt(jnp.maximum(1 + 4 * curvature, 0)))
@@ -56,7 +56,7 @@ class Path(NamedTuple):
             variance=self.variance * inflation,
             correlation=(phi[1:] + phi[:-1]) / 2 * self.valid,
             error_growth=None if self.error_growth is None else self.error_growth * growth,
-            count=count,
+            counts=count,
             inflation=inflation,
         )
 
@@ -94,7 +94,7 @@ class Path(NamedTuple):
 
     def hit_steps(self) -> Array:
         """(*batch) steps from hit to hit, however many of them are averaged."""
-        return (self.valid * hits_spanned(self.count)).sum(0)[0]
+        return (self.valid * hits_spanned(self.counts)).sum(0)[0]
 
     def total_length(self) -> Array:
         return (self.length * self.valid).sum(0)
@@ -108,14 +108,14 @@ class Hits(NamedTuple):
         n_hits: (*batch) how many are real.
         sigma: (hits or 1, *batch or 1s, 3 or 1) hit errors along each axis, or along all alike.
         layer: (hits, *batch) of each hit in a stack. None in a bulk.
-        count: (hits, *batch) if the points are means of bunches, the hits in each.
+        counts: (hits, *batch) if the points are means of bunches, the hits in each.
     """
 
     points: Any
     n_hits: Any
     sigma: Any
     layer: Any = None
-    count: Any = None
+    counts: Any = None
 
     def lanes(self, first: Array | int, number: int) -> "Hits":
         """Some of a batch of one axis."""
@@ -136,7 +136,7 @@ def trace(
     variance = jnp.broadcast_to(variance, (len(points), variance.shape[1], *points.shape[2:]))
     place = jnp.arange(1, len(points)).reshape(-1, *[1] * (points.ndim - 1))
     valid = (place < hits.n_hits).astype(hits.points.dtype)
-    count = None if hits.count is None else hits.count[:, None].astype(valid.dtype)
+    count = None if hits.counts is None else hits.counts[:, None].astype(valid.dtype)
     variance = variance if count is None else variance / count
     if paraxial:
         track = project(points, variance, valid, views=views)

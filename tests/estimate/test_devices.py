@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 import jaxtrack as jt
-from jaxtrack.estimate import error_likelihood, examine, kernels
+from jaxtrack.estimate import compiling, error_likelihood, examine, kernels
 from jaxtrack.estimate.batching import blocks, padded_lengths
-from jaxtrack.estimate.compiling import Kernel
+from jaxtrack.estimate.compiling import Kernel, native_routine
 from tests.estimate.samples import DATA, geant4
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxtrack.InputWarning")
@@ -41,6 +41,28 @@ def test_every_kernel_lowers_for_cuda_with_no_call_to_the_host(monkeypatch):
             text = traced.lower(lowering_platforms=("cuda",)).as_text()
         assert "stablehlo" in text
         assert not re.search("callback|custom_call|xla_cpu", text)
+
+
+def test_a_routine_may_have_an_argument_that_it_does_not_need():
+    @Kernel
+    @native_routine
+    def doubled(recipe, unused, times):
+        return jax.lax.fori_loop(0, times, lambda _, x: (2 * unused, 2 * x)[1], 1)
+
+    assert doubled(kernels.Recipe("paper", 2, ()), np.ones(3), np.int32(4)) == 16
+
+
+def test_a_jax_that_refuses_the_tuning_gives_the_same_result(monkeypatch):
+    monkeypatch.setitem(compiling._CPU_OPTIONS, "xla_cpu_no_such_option", True)
+    total = Kernel(native_routine(lambda recipe, x: x.sum()))
+    with pytest.warns(UserWarning, match="refuses jaxtrack's CPU tuning"):
+        assert total(kernels.Recipe("paper", 2, ()), np.ones(3)) == 3
+    assert total(kernels.Recipe("paper", 2, ()), np.full(3, 2.0)) == 6
+
+
+def test_a_small_sample_takes_a_length_that_is_compiled():
+    assert list(padded_lengths(np.full(10, 70), shape_cost=1e6, compiled=[64, 192, 384])) == [192]
+    assert list(padded_lengths(np.full(2000, 70), shape_cost=1e6, compiled=[192])) == [96]
 
 
 def test_blocks_are_dealt_to_several_devices(tmp_path):

@@ -8,6 +8,9 @@ import pytest
 from scipy.optimize import brentq, minimize_scalar
 
 import jaxtrack as jt
+from jaxtrack.estimate import stages
+from jaxtrack.estimate.frugal_search import frugal_search
+from jaxtrack.estimate.stages import Runner
 from jaxtrack.tracks.convert import as_tracks
 from tests.estimate.samples import dense_log_likelihood, paper_track
 
@@ -78,6 +81,35 @@ def test_a_prior_moves_the_maximum(sample):
     for curve, p in zip(curves, fit.p, strict=True):
         expected = dense_maximum(lambda x, curve=curve: curve(x) - (x - np.log(200)) ** 2)
         assert np.log(p) == pytest.approx(expected, abs=1e-4)
+
+
+def test_stragglers_get_the_same_result_later(sample, monkeypatch):
+    given, _, fit = sample
+    late, run = [], Runner._fit_block
+    monkeypatch.setattr(stages, "_FEW_BLOCKS", 0)
+    monkeypatch.setattr(Runner, "_fit_block", lambda *a: late.append(run(*a)) or late[-1])
+    hurried = jt.fit(given, "lar", model="paper", paraxial=True)
+    assert sum(part.late.sum() for part in late) > 10
+    for name in fit:
+        np.testing.assert_array_equal(hurried[name], fit[name])
+
+
+def test_the_frugal_search_finds_smooth_peaks_in_few_trials_and_rough_ones_too():
+    rng, trials = np.random.default_rng(2), []
+    peak, width = rng.uniform(4, 6, 200), rng.uniform(0.03, 0.3, 200)
+    wall = np.where(np.arange(200) < 20, peak + 0.8 * width, np.inf)  # as a prior can make
+
+    def curve(theta):
+        trials.append(np.sum(~np.isnan(theta), axis=0))
+        return np.where(theta > wall, -1e12, -(((theta - peak) / width) ** 2) / 2)
+
+    limits = np.broadcast_to([[0.0], [12.0]], (2, 200))
+    found = frugal_search(curve, peak + width * rng.normal(0, 0.5, 200), -(width**-2), limits)
+    assert np.sum(trials, axis=0)[20:].mean() < 6.5
+    np.testing.assert_allclose((found.theta - peak)[20:] / width[20:], 0, atol=0.03)
+    np.testing.assert_allclose((peak - found.low)[20:] / width[20:], 1, atol=0.03)
+    np.testing.assert_allclose((found.theta - peak)[:20] / width[:20], 0, atol=0.1)
+    assert np.all(abs(found.high - np.minimum(peak + width, wall)) < 0.03 * width)
 
 
 def test_the_posterior_curve_and_its_width(sample):

@@ -56,7 +56,7 @@ def case(request):
 def test_it_equals_fit(case, x64):
     hits, detector, model, compiled = case
     p = compiled(hits, detector)[1]
-    fit = jt.fit(hits, detector, model=model)
+    fit = jt.fit(hits, detector, model=model, bunching=False)
     assert list(fit.status[GOOD - 1 :]) == ["ok", "straight", *["too_few_hits"] * 2, "out_of_order"]
     np.testing.assert_allclose(p, fit.p, rtol=1e-4)
 
@@ -132,7 +132,7 @@ def test_the_likelihood_is_that_of_a_dense_gaussian(x64):
 def test_the_likelihood_peaks_at_the_estimate_and_guides_a_momentum_that_is_too_low(x64):
     hits = batch(*CASES["bulk"])
     slopes = jit(jax.vmap(jax.value_and_grad(jt.log_likelihood, (0, 2)), (None, 0, None)))
-    p = jt.fit(hits[:1], BULK, model="gaussian").p[0]
+    p = jt.fit(hits[:1], BULK, model="gaussian", bunching=False).p[0]
     below, above, stopped = (slopes(x, hits, BULK) for x in (p * 0.999, p * 1.001, p / 10))
     assert below[1][0][0] > 0 > above[1][0][0]
     assert stopped[1][0][0] > 0 and -np.inf < stopped[0][0] < below[0][0] - 100

@@ -2,14 +2,16 @@
 
 import numpy as np
 import pytest
-from scipy.special import erfc
+from scipy.optimize import minimize
+from scipy.special import erfc, softmax
+from scipy.stats import landau
 
-from jaxtrack.physics.materials import get_material
+from jaxtrack.physics.materials import Material, get_material
 from jaxtrack.physics.particles import get_particle
 from jaxtrack.physics.ranges import range_table
 from jaxtrack.physics.slowing import Slowing
 from jaxtrack.physics.straggling import straggling
-from jaxtrack.physics.tails import mixture
+from jaxtrack.physics.tails import LANDAU_POINTS, mixture
 
 pytestmark = pytest.mark.usefixtures("x64")
 SILICON = get_material("silicon")
@@ -32,13 +34,53 @@ def test_the_mixture_follows_screened_rutherford_scattering():
     angles = np.abs(sums_of(rng, chi_c2 / chi_a2, scatter, 100_000))
     law = mixture((SILICON,), np.full((100, 1), thickness), 0.511, np.full((1, 1), p), 0.01)
     weights, variances = (np.asarray(x)[0, 0] for x in law)
-    # The characteristic function, as far out as one Gaussian can stand for the core.
-    for k in np.array([0.2, 0.5]) / np.median(angles):
+    for k in np.array([0.2, 0.5, 1.0]) / np.median(angles):
         ours = np.log(weights @ np.exp(-k * k * variances / 2))
         assert ours == pytest.approx(np.log(np.cos(k * angles).mean()), rel=0.06)
     for beyond in (0.01, 0.002):
         share = weights @ erfc(np.quantile(angles, 1 - beyond) / np.sqrt(2 * variances))
         assert share == pytest.approx(beyond, rel=0.25)
+
+
+def test_the_four_gaussians_are_the_nearest_to_landaus_law():
+    values = np.geomspace(1.8, 1e4 + 5, 600) - 5
+    exact = landau.pdf(values, np.log(np.pi / 2), np.pi / 2) * np.gradient(values)
+    half_square = np.geomspace(1e-3, 3e5, 600)  # of the angle in space
+
+    def laws(weights, points):
+        variances = np.add.outer([8, 16, 32], points)[:, None]
+        return (weights / variances * np.exp(-half_square[:, None] / variances)).sum(-1) + 1e-300
+
+    wanted = laws(exact / exact.sum(), values)
+
+    def divergence(logs):
+        ours = laws(softmax(logs[:4]), np.exp(logs[4:]))
+        return 1e3 * (wanted * np.log(wanted / ours) * np.gradient(half_square)).sum()
+
+    best = minimize(divergence, np.log([0.9, 0.06, 0.01, 0.002, 2, 30, 170, 1500]))
+    assert divergence(np.log(LANDAU_POINTS).T.ravel()) == pytest.approx(best.fun, rel=0.01)
+
+
+GOLD, BERYLLIUM = (79, 196.97, 1), (4, 9.012, 1)
+
+
+@pytest.mark.parametrize(
+    ("element", "mg_per_cm2", "degrees"),
+    [(GOLD, 18.66, 2.58), (GOLD, 37.28, 3.76), (BERYLLIUM, 257, 3.06), (BERYLLIUM, 495, 4.25)],
+)
+def test_the_widths_that_hanson_measured(element, mg_per_cm2, degrees):
+    """Hanson, Lanzl, Lyman and Scott, Phys. Rev. 84 (1951) 634: 1/e widths for 15.7 MeV electrons.
+
+    They found Molière's theory itself 5% too wide in beryllium.
+    """
+    foil = Material.from_composition("foil", density=1.0, elements=[element])
+    p = np.full((1, 1), np.sqrt(15.7 * (15.7 + 2 * 0.511)))
+    law = mixture((foil,), np.full((1, 1), mg_per_cm2 / 1e3), 0.511, p, 0.0)
+    weights, variances = (np.asarray(x)[0, 0] for x in law)
+    angle = np.linspace(0, 0.2, 2001)
+    density = np.exp(-(angle[:, None] ** 2) / (2 * variances)) @ (weights / variances)
+    width = np.degrees(angle[np.argmax(density < density[0] / np.e)])
+    assert width == pytest.approx(degrees, rel=0.06)
 
 
 @pytest.mark.parametrize("thickness", [0.3, 5.0, 100.0])  # from Landau's regime to the Gaussian

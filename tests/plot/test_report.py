@@ -14,8 +14,9 @@ import jaxtrack as jt
 from jaxtrack.estimate.settings import Settings
 from jaxtrack.estimate.status import ADVICE
 from jaxtrack.estimate.summary import Summary
-from jaxtrack.plot import report_figures, write_report
-from jaxtrack.plot.report import Report
+from jaxtrack.plot import write_report
+from jaxtrack.plot.report import figures
+from jaxtrack.plot.report.writing import Report
 from jaxtrack.plot.style import SKY
 
 MARKUP = "<b id=\"x\">$body</b> & 'co'"
@@ -104,8 +105,8 @@ def test_a_wrong_hit_error_shows(options, tmp_path, monkeypatch):
     tracks = jt.simulate("silicon", [2e4] * 8, particle="muon", model="gaussian", seed=2)
     with pytest.warns(jt.InputWarning):
         fit = jt.fit(replace(tracks, p_true=None), **options, sigma=0.0055)
-    drawn, draw = [], report_figures.hit_errors
-    monkeypatch.setattr(report_figures, "hit_errors", lambda *a: drawn.append(a[1]) or draw(*a))
+    drawn, draw = [], figures.hit_errors
+    monkeypatch.setattr(figures, "hit_errors", lambda *a: drawn.append(a[1]) or draw(*a))
     write_report(tmp_path / "report.html", fit, tracks=tracks)
     assert drawn[0].shape == (8 * 56 * 2,)
     assert drawn[0].std() == pytest.approx(0.007 / 0.0055, rel=0.07)

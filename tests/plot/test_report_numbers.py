@@ -3,10 +3,10 @@ import pytest
 
 import jaxtrack as jt
 from jaxtrack.estimate.settings import Settings
-from jaxtrack.plot.report_bound import median_bounds
-from jaxtrack.plot.report_figures import momentum_bins
-from jaxtrack.plot.report_sample import MOST_ROWS, Sample
-from jaxtrack.plot.report_truth import Truth, score
+from jaxtrack.plot.report.bound import median_bounds
+from jaxtrack.plot.report.figures import momentum_bins
+from jaxtrack.plot.report.sample import MOST_ROWS, Sample
+from jaxtrack.plot.report.truth import Truth, score
 from jaxtrack.theory import resolution
 
 

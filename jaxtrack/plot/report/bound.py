@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 
+from jaxtrack.estimate.result import Columns
 from jaxtrack.estimate.settings import Settings
-from jaxtrack.estimate.team import Columns
 from jaxtrack.physics.detector_checks import MAX_HITS
 from jaxtrack.theory.bounds import STEEPEST, resolution
 

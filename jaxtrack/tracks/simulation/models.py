@@ -14,7 +14,7 @@ from jaxtrack.physics.materials import Material
 from jaxtrack.physics.particles import Particle, get_particle
 from jaxtrack.physics.ranges import range_table
 from jaxtrack.physics.scattering import SCATTERING_CONSTANT, checked_model, moliere_constants
-from jaxtrack.tracks.simulate_matter import (
+from jaxtrack.tracks.simulation.matter import (
     HARD_SCATTERS,
     Matter,
     kept_after_radiation,

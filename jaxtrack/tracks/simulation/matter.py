@@ -15,7 +15,7 @@ from jaxtrack.physics.energy_loss import ELECTRON_MASS, max_transfer
 from jaxtrack.physics.particles import Particle
 from jaxtrack.physics.ranges import RangeTable
 from jaxtrack.physics.scattering import MoliereConstants
-from jaxtrack.tracks.simulate_random import on_circle
+from jaxtrack.tracks.simulation.random import on_circle
 
 HARD_SCATTERS = 2
 

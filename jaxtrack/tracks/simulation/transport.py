@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrack.physics.energy_loss import kinetic_energy
-from jaxtrack.tracks.simulate_matter import Matter, safe_sqrt
-from jaxtrack.tracks.simulate_models import GRAZING, Setup, step_effect
-from jaxtrack.tracks.simulate_steps import Steps
+from jaxtrack.tracks.simulation.matter import Matter, safe_sqrt
+from jaxtrack.tracks.simulation.models import GRAZING, Setup, step_effect
+from jaxtrack.tracks.simulation.steps import Steps
 
 Vector = tuple[Any, Any, Any]  # scalars, which vmap turns into contiguous lanes
 Draw = Callable[[Array], tuple[list[Array], list[Array]]]  # step number -> normals, uniforms

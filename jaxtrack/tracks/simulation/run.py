@@ -16,15 +16,14 @@ from numpy.typing import ArrayLike
 
 from jaxtrack.errors import InputError
 from jaxtrack.physics.checks import count, numbers
-from jaxtrack.physics.detector import Detector
 from jaxtrack.physics.particles import Particle
-from jaxtrack.physics.presets import get_detector
+from jaxtrack.physics.presets import DetectorLike, get_detector
 from jaxtrack.tracks.container import Tracks, offsets_of
-from jaxtrack.tracks.simulate_matter import Matter
-from jaxtrack.tracks.simulate_models import NORMALS, UNIFORMS, Setup
-from jaxtrack.tracks.simulate_random import draw, splitmix
-from jaxtrack.tracks.simulate_steps import Steps, steps_of
-from jaxtrack.tracks.simulate_transport import transport
+from jaxtrack.tracks.simulation.matter import Matter
+from jaxtrack.tracks.simulation.models import NORMALS, UNIFORMS, Setup
+from jaxtrack.tracks.simulation.random import draw, splitmix
+from jaxtrack.tracks.simulation.steps import Steps, steps_of
+from jaxtrack.tracks.simulation.transport import transport
 
 MAX_TRACKS = 100_000_000
 MAX_HITS_IN_MEMORY = 1_000_000_000
@@ -33,7 +32,7 @@ CHUNK_STEPS = 2**19
 
 
 def simulate(
-    detector: str | os.PathLike[str] | Detector,
+    detector: DetectorLike,
     momentum: ArrayLike,
     *,
     tracks: int | None = None,
@@ -93,7 +92,7 @@ class Simulation:
 
     def __init__(
         self,
-        detector: str | os.PathLike[str] | Detector,
+        detector: DetectorLike,
         momentum: ArrayLike,
         *,
         tracks: int | None,

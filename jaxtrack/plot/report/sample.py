@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtrack.estimate.batching import padded_lengths
-from jaxtrack.estimate.team import Columns
+from jaxtrack.estimate.result import Columns
 from jaxtrack.plot.track_ids import keys_of, track_name
 from jaxtrack.tracks.container import Tracks
 
@@ -18,7 +17,7 @@ _LISTED = ("p", "n_hits", "chi2", "ndf", "n_stray", "kink_at")
 # Not a small number: a simulation with the same seed would draw its momenta from these very lots.
 _SEED = list(b"jaxtrack report")
 _SUSPECTS, _EXAMPLES = 10, 3
-_PULL_TRACKS, _PULL_HITS, _ENOUGH_TRACKS = 40, 10_000, 5
+_PULL_TRACKS, _PULL_HITS = 40, 10_000
 
 
 class Suspect(NamedTuple):
@@ -60,7 +59,7 @@ class Sample:
         self._draw(numbers)
         self._name(keys_of(columns), numbers)
         if self.for_pulls is None and tracks is not None:
-            chosen = _of_one_shape(columns)
+            chosen = _for_pulls(columns)
             self.for_pulls = tracks.take(chosen) if len(chosen) else None
 
     def _draw(self, numbers: Columns) -> None:
@@ -94,23 +93,11 @@ def _excess(chi2: np.ndarray, ndf: np.ndarray) -> np.ndarray:
     return (np.cbrt(chi2 / ndf) - 1 + variance) / np.sqrt(variance)
 
 
-def _of_one_shape(columns: Columns) -> np.ndarray:
-    """A few fitted tracks with the same padded length, since each length is compiled anew.
-
-    The longest are preferred, as the fit has compiled theirs already.
-    """
+def _for_pulls(columns: Columns) -> np.ndarray:
+    """A few fitted tracks. The longest comes first, so that the rest reuse what it compiles."""
     fitted = np.flatnonzero(~np.isnan(columns["p"]))
     if not len(fitted):
         return fitted
-    used = columns["n_hits"][fitted]
-    counts = np.stack([used, used + columns["n_stray"][fitted]])
-    ladder = padded_lengths(counts.ravel(), shape_cost=0)
-    without_strays, shapes = ladder[np.searchsorted(ladder, counts)]
-    steady = shapes == without_strays
-    if steady.any():
-        fitted, shapes = fitted[steady], shapes[steady]
-    lengths, number = np.unique(shapes, return_counts=True)
-    length = lengths[number >= min(_ENOUGH_TRACKS, int(number.max()))][-1]
-    alike = fitted[shapes == length]
-    wanted = int(np.clip(_PULL_HITS // length, 1, _PULL_TRACKS))
-    return alike[:: max(len(alike) // wanted, 1)][:wanted]
+    wanted = int(np.clip(_PULL_HITS // np.median(columns["n_hits"][fitted]), 1, _PULL_TRACKS))
+    chosen = fitted[:: max(len(fitted) // wanted, 1)][:wanted]
+    return chosen[np.argsort(-columns["n_hits"][chosen], kind="stable")]

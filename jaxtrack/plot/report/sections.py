@@ -8,11 +8,11 @@ from jaxtrack._version import __version__
 from jaxtrack.estimate.settings import Settings
 from jaxtrack.estimate.status import ADVICE
 from jaxtrack.estimate.summary import Summary
-from jaxtrack.plot import report_figures as figures
-from jaxtrack.plot.report_bound import bound_model
-from jaxtrack.plot.report_page import Html, element, image, section, table
-from jaxtrack.plot.report_sample import Sample
-from jaxtrack.plot.report_truth import score
+from jaxtrack.plot.report import figures
+from jaxtrack.plot.report.bound import bound_model
+from jaxtrack.plot.report.page import Html, element, image, section, table
+from jaxtrack.plot.report.sample import Sample
+from jaxtrack.plot.report.truth import score
 
 _NOTHING = Html()
 _MOST_FILES = 10

@@ -1,7 +1,5 @@
 """One simulated track as a differentiable function of momentum and detector."""
 
-import os
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -9,20 +7,19 @@ from jax.typing import ArrayLike
 
 from jaxtrack.errors import InputError
 from jaxtrack.physics.checks import count, numbers
-from jaxtrack.physics.detector import Detector
-from jaxtrack.physics.detector_checks import MAX_HITS
+from jaxtrack.physics.detector import hits_in
 from jaxtrack.physics.particles import Particle
-from jaxtrack.physics.presets import get_detector
+from jaxtrack.physics.presets import DetectorLike, get_detector
 from jaxtrack.precision import require_precision
-from jaxtrack.tracks.simulate import MOMENTUM_LIMITS
-from jaxtrack.tracks.simulate_models import NORMALS, Setup
-from jaxtrack.tracks.simulate_steps import MAX_SUBSTEPS, steps_of
-from jaxtrack.tracks.simulate_transport import transport
+from jaxtrack.tracks.simulation.models import NORMALS, Setup
+from jaxtrack.tracks.simulation.run import MOMENTUM_LIMITS
+from jaxtrack.tracks.simulation.steps import MAX_SUBSTEPS, steps_of
+from jaxtrack.tracks.simulation.transport import transport
 
 
 def simulate_hits(
     key: Array,
-    detector: str | os.PathLike[str] | Detector,
+    detector: DetectorLike,
     momentum: ArrayLike,
     *,
     particle: str | int | Particle | None = None,
@@ -50,9 +47,7 @@ def simulate_hits(
     setup = Setup.checked(detector, particle, model, radiation, views, paraxial)
     if model == "moliere":
         raise InputError("Single scatters have no gradient: use the model 'gaussian' or 'paper'.")
-    n_hits = detector.n_hits if n_hits is None else count(n_hits, "n_hits", high=MAX_HITS)
-    if not detector.is_bulk and n_hits != detector.n_hits:
-        raise InputError(f"This stack gives {detector.n_hits} hits: leave out n_hits.")
+    n_hits = hits_in(detector, n_hits, least=1)
     p = jnp.asarray(numbers(momentum, "The momentum in MeV/c", **MOMENTUM_LIMITS), precision)
     heading = jnp.asarray(setup.heading(direction), precision)
     if p.ndim or heading.ndim > 1:

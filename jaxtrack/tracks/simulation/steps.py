@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrack.physics.checks import is_traced
+from jaxtrack.physics.crossing import materials_of
 from jaxtrack.physics.detector import Detector
 from jaxtrack.physics.materials import Material
 
@@ -36,7 +37,7 @@ def steps_of(detector: Detector, n_hits: int, substeps: int | None) -> tuple[Ste
         detector = jax.tree.map(np.asarray, detector)
     else:
         detector = jax.tree.map(jnp.asarray, detector)
-    materials = list(dict.fromkeys(filter(None, (detector.medium, *detector.materials))))
+    materials = list(materials_of(detector))
     whole = _bulk(detector, n_hits) if detector.is_bulk else _stack(detector, materials)
     pieces = np.full(len(whole.hit), substeps or 1)
     if substeps is None:

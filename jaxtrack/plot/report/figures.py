@@ -5,10 +5,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator
 from scipy import stats
 
+from jaxtrack.estimate.result import Columns
 from jaxtrack.estimate.settings import Settings
-from jaxtrack.estimate.team import Columns
-from jaxtrack.plot.report_bound import bound_model, median_bounds
-from jaxtrack.plot.report_truth import COVERAGE, score
+from jaxtrack.plot.report.bound import bound_model, median_bounds
+from jaxtrack.plot.report.truth import COVERAGE, score
 from jaxtrack.plot.style import BLUE, GREY, INK, RED, SKY, Figure, label, new_figure
 
 _WIDTH, _HEIGHT = 9.6, 3.1  # inches

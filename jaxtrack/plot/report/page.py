@@ -50,7 +50,7 @@ def image(figure: Figure, description: str) -> Html:
 
 
 def page(title: str, *body: Html) -> str:
-    template = Template((files("jaxtrack.plot") / "report.html").read_text(encoding="utf-8"))
+    template = Template((files("jaxtrack.plot.report") / "page.html").read_text(encoding="utf-8"))
     return template.substitute(title=_markup(title), body="\n".join(body))
 
 

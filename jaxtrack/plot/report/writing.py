@@ -8,16 +8,15 @@ import numpy as np
 
 from jaxtrack.errors import InputError
 from jaxtrack.estimate.examine import examine_with
-from jaxtrack.estimate.result import Fit
+from jaxtrack.estimate.result import Columns, Fit
 from jaxtrack.estimate.settings import Settings
 from jaxtrack.estimate.summary import Summary
-from jaxtrack.estimate.team import Columns
 from jaxtrack.io.atomic import atomic_path, check_destination
 from jaxtrack.io.source import PathLike
-from jaxtrack.plot import report_sections as sections
-from jaxtrack.plot.report_page import page
-from jaxtrack.plot.report_sample import Sample
-from jaxtrack.plot.report_truth import Truth
+from jaxtrack.plot.report import sections
+from jaxtrack.plot.report.page import page
+from jaxtrack.plot.report.sample import Sample
+from jaxtrack.plot.report.truth import Truth
 from jaxtrack.plot.track_ids import keys_of
 from jaxtrack.tracks.container import Tracks
 from jaxtrack.tracks.convert import as_tracks

@@ -1,0 +1,1 @@
+"""The report on a sample of fitted tracks: one web page that opens offline."""
