@@ -55,8 +55,8 @@ def padded_lengths(
     padded = _rung(counts, lengths)
     for place, length in enumerate(lengths):
         members = counts[padded == length]
-        ready = min((known for known in compiled if known >= members.max()), default=np.inf)
-        if max(len(members), CPU_LANES) * (ready - members.max()) <= shape_cost / 10:
+        ready = min((known for known in compiled if known >= members.max()), default=0)
+        if ready and max(len(members), CPU_LANES) * (ready - members.max()) <= shape_cost / 10:
             lengths[place] = ready
         elif len(members) * (length - members.max()) > shape_cost / 10:
             lengths[place] = -(-members.max() // 8) * 8

@@ -83,14 +83,15 @@ class Posterior(NamedTuple):
         def law(step: Array) -> Mixture:
             return row(self.scattering_law(materials, momentum(step)[None], matter, step), 0)
 
-        value, core = mixture_filter.log_likelihood(self.path.series(), law)
+        value, squares = mixture_filter.log_likelihood(self.path.series(), law)
         if prior is not None:
             return value + _log_prior(prior, p_first)
         # The score's skewness puts the median of the maximum-likelihood variance too low. Adding
         # its third cumulant over six times its variance undoes that (Kenne Pagui, Salvan and
         # Sartori, 2017). In ln s that ratio is 0.3 for Gaussian kicks and about 0.2 with tails.
-        # It fades with the last bending mode.
-        visible = core / matter[0] * self.path.thickness_scale()
+        # It fades with the last bending mode. The steps that change most with theta count most,
+        # and the root mean square of s weighs them so.
+        visible = jnp.sqrt(squares / matter[0]) * self.path.thickness_scale()
         return value + 0.2 * log(1 + visible / _FIRST_MODE**4)
 
     def scattering_law(

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxtrack.kalman.filter import Series, row
-from jaxtrack.kalman.step import State, advance, start
+from jaxtrack.kalman.step import State, Step, advance, start
 from jaxtrack.numerics import log
 
 # How many sizes of hard kick, smallest first, are followed at each age. Large ones show sooner.
@@ -27,7 +27,7 @@ FOLLOWED = (4, 4, 2)
 def log_likelihood(
     series: Series, law: Callable[[Any], tuple[Array, Array]]
 ) -> tuple[Array, Array]:
-    """Less `log_likelihood_offset`. Also the sum of the ordinary kicks' variances.
+    """Less `log_likelihood_offset`. Also the weighted sum of the ordinary kicks' squared strengths.
 
     `law(step)` gives weights and variances, (1, 1 + sizes, *batch): the ordinary kick, then the
     hard ones.
@@ -48,8 +48,11 @@ def log_likelihood(
         hard = jnp.repeat(anyone, FOLLOWED[0], axis=1)
         return jnp.concatenate([ordinary, hard, *(each[:, a:b] for a, b in kept)], axis=1)
 
+    def square(step: Step, variance: Array) -> Array:
+        return (step.valid * variance[:, :1] ** 2 / (step.weight + 1e-20))[0, 0]
+
     def visit(index: Any, carry: Any) -> Any:
-        states, belief, total, ordinary_sum = carry
+        states, belief, total, squares = carry
         step, (weight, variance) = row(series.steps, index), law(index)
         share, ordinary = _merged(states, belief, np.flatnonzero(retired))
         _, anyone = _merged(states, belief, np.arange(len(retired)))
@@ -69,7 +72,7 @@ def log_likelihood(
             states,
             belief / evidence + 1e-20,
             total,
-            ordinary_sum + variance[0, 0] * step.valid[0, 0],
+            squares + square(step, variance),
         )
 
     weight, variance = law(0)
@@ -77,9 +80,9 @@ def log_likelihood(
     belief = jnp.concatenate([weight, 0 * extended(weight)[:, starts[1] :]], axis=1)
     # Steps that are padding in every lane are skipped, so one compiled length serves many.
     longest = series.steps.valid.sum(0).max().astype(int)
-    first = states, belief, 0 * belief[:, :1], variance[0, 0]
-    *_, total, ordinary_sum = jax.lax.fori_loop(1, longest, visit, first)
-    return total[0, 0], ordinary_sum
+    first = states, belief, 0 * belief[:, :1], square(row(series.steps, 0), variance)
+    *_, total, squares = jax.lax.fori_loop(1, longest, visit, first)
+    return total[0, 0], squares
 
 
 def _merged(states: State, belief: Array, which: np.ndarray) -> tuple[Array, State]:

@@ -75,7 +75,8 @@ def record(*arguments):
     used.update(jax.tree.leaves(result)[0].devices())
     return result
 Kernel.__call__ = record
-fit = jt.fit(jt.read({str(DATA / "silicon.parquet")!r}), "silicon", model="paper")
+tracks = jt.read({str(DATA / "silicon.parquet")!r}).take(numpy.arange(2000) % 1000)
+fit = jt.fit(tracks, "silicon", model="paper")
 numpy.savez({str(tmp_path / "fit.npz")!r}, p=fit.p, devices=len(used))
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
@@ -83,7 +84,7 @@ numpy.savez({str(tmp_path / "fit.npz")!r}, p=fit.p, devices=len(used))
     with np.load(tmp_path / "fit.npz") as found:
         assert found["devices"] == 2
         alone = jt.fit(geant4("silicon"), "silicon", model="paper")
-        np.testing.assert_array_equal(found["p"], alone.p)
+        np.testing.assert_array_equal(found["p"], np.tile(alone.p, 2))
 
 
 def test_one_long_track_does_not_pad_the_short_ones():
