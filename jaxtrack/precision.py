@@ -1,5 +1,7 @@
 """The float width that traceable functions compute in."""
 
+from typing import Any
+
 import jax
 
 from jaxtrack.errors import InputError
@@ -20,3 +22,8 @@ def require_precision(precision: str = "float64") -> None:
             "JAX is set to float32: call jax.config.update('jax_enable_x64', True) first,"
             " or pass precision='float32'."
         )
+
+
+def as_precision(arrays: Any, precision: str) -> Any:
+    """A tree of arrays, with its floats in this width."""
+    return jax.tree.map(lambda x: x.astype(precision) if x.dtype.kind == "f" else x, arrays)

@@ -1,7 +1,7 @@
 """`jaxtrack.examine`: all that a fit knows of one track."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -118,7 +118,7 @@ def examine_with(given: Tracks, settings: Settings) -> Examination:
     block = Block(np.zeros(1, int), 1, int(length))
     hits = screen(kept, settings).hits(block)
     with jax.enable_x64(True):
-        hypothesis = replace(settings, precision="float64").hypotheses()[choice]
+        hypothesis = settings.hypotheses()[choice]
         smoothing = own.get("pilot", own["theta"])
         arguments = hits, settings.detector, hypothesis, np.array([smoothing]), theta[:, None]
         found = jax.tree.map(

@@ -19,6 +19,7 @@ from jaxtrack.numerics import running_sum
 from jaxtrack.physics.detector import Detector
 from jaxtrack.physics.materials import Material
 from jaxtrack.physics.slowing import Tables
+from jaxtrack.precision import as_precision
 from jaxtrack.tracks.cells import merge, path_of_cells
 from jaxtrack.tracks.path import Hits, Path, trace
 from jaxtrack.tracks.unroll import Frames, Unrolled
@@ -44,7 +45,9 @@ class Recipe:
     platform: str = "cpu"
 
     def rounded(self, arrays: Any) -> Any:
-        return jax.tree.map(lambda x: x.astype(self.precision), arrays)
+        """For the passes that are repeated. The rest stays in float64, so that a long track far
+        from the origin is exact, and both precisions choose the same strays and cells."""
+        return as_precision(arrays, self.precision)
 
     def trace(self, hits: Hits, detector: Detector) -> tuple[Path, Unrolled]:
         thin = self.model == "paper"
@@ -89,7 +92,6 @@ def _fit_hits(
 
 @native_routine
 def _unrolled(recipe: Recipe, hits: Hits, detector: Detector) -> tuple[Path, Frames, Columns]:
-    """Always in float64, which keeps a long track far from the origin exact."""
     path, track = recipe.trace(hits, detector)
     return path, track.end_frames, {"length": path.total_length()[0], "folds": track.folds}
 
@@ -99,20 +101,21 @@ def _searched(
     recipe: Recipe, path: Path, hypothesis: Hypothesis, stragglers: Array
 ) -> tuple[Array, Columns]:
     """With the scattering strength in each step at the maximum."""
-    posterior = Posterior.of(recipe.rounded(path), *hypothesis)
-    grid, rough = posterior.grid(GRID_POINTS), posterior.rough(recipe.prior)
+    exact = Posterior.of(path, *hypothesis)
+    grid, rough = exact.grid(GRID_POINTS), exact.rough(recipe.prior)
     if recipe.model == "moliere":
         pilot = rough_peak(rough, grid, rough(grid), stragglers)
         theta, late = pilot.theta, jnp.isnan(pilot.theta)
         columns = {"pilot": theta, "log_likelihood": pilot.height, "curvature": pilot.curvature}
     else:
+        posterior = recipe.rounded(exact)
         curve = partial(posterior.gaussian, prior=recipe.prior)
         derivatives = by_differences(curve, _DIFFERENCE[recipe.precision])
-        found = search(curve, derivatives, rough, grid, stragglers=stragglers)
+        found = search(curve, derivatives, rough, recipe.rounded(grid), stragglers=stragglers)
         theta, late = found.theta, jnp.isnan(found.theta + found.low + found.high)
-        columns = _momenta(posterior, found, grid)
+        columns = _momenta(exact, found, grid)
     columns |= {"limits": jnp.stack([grid[0], grid[-1]]), "late": late & (stragglers > 0)}
-    return posterior.slowing.strength(posterior.slowing.profile(jnp.exp(theta))[0]), columns
+    return exact.slowing.strength(exact.slowing.profile(jnp.exp(theta))[0]), columns
 
 
 class Cells(NamedTuple):
@@ -121,20 +124,19 @@ class Cells(NamedTuple):
     total: Any
     correlation: Array
 
-    def path(self, recipe: Recipe) -> Path:
+    def posterior(self, recipe: Recipe, hypothesis: Hypothesis) -> Posterior:
         valid = (jnp.arange(1, len(self.rows))[:, None, None] < self.n_cells).astype(float)
         correlation = self.correlation if recipe.correlated else None
         rows = self.rows.transpose(0, 2, 1)
-        return recipe.rounded(
-            path_of_cells(rows, valid, self.total, correlation, views=recipe.views)
-        )
+        path = path_of_cells(rows, valid, self.total, correlation, views=recipe.views)
+        return Posterior.of(*recipe.rounded((path, *hypothesis)))
 
 
 @Kernel
 @native_routine
 def weigh_cells(recipe: Recipe, cells: Cells, hypothesis: Hypothesis, theta: Array) -> Array:
     """The log-posterior with tails at theta, (trials, lanes). Last rows of NaN cost nothing."""
-    posterior = Posterior.of(cells.path(recipe), *hypothesis)
+    posterior = cells.posterior(recipe, hypothesis)
 
     def weigh(trial: Array, values: Array) -> Array:
         value = posterior.moliere(recipe.rounded(theta[trial]), recipe.materials, recipe.prior)
@@ -149,7 +151,7 @@ def finish_cells(
     recipe: Recipe, cells: Cells, hypothesis: Hypothesis, found: Found, limits: Array
 ) -> Columns:
     """The momenta with straggling, and the hardest kink."""
-    posterior, found = Posterior.of(cells.path(recipe), *hypothesis), recipe.rounded(found)
+    posterior, found = cells.posterior(recipe, hypothesis), recipe.rounded(found)
     columns = _momenta(posterior, found, limits) | _kink(recipe, posterior, found.theta)
     return columns | widened(posterior, recipe.materials, columns)
 
@@ -157,7 +159,7 @@ def finish_cells(
 @Kernel
 @native_routine
 def fit_range(recipe: Recipe, hits: Hits, detector: Detector, hypothesis: Hypothesis) -> Columns:
-    path = recipe.rounded(recipe.trace(hits, detector)[0])
+    path = recipe.trace(hits, detector)[0]
     # In a bulk the track is seen to its end. In a stack it ends before the next plane.
     return by_range(path, *hypothesis, recipe.materials, overshoot=float(not detector.is_bulk))
 
@@ -181,7 +183,6 @@ def _momenta(posterior: Posterior, found: Found, grid: Array) -> Columns:
 @native_routine
 def _describe(recipe: Recipe, path: Path, strength: Array, ends: Frames) -> Columns:
     """The chi-square, the directions at both ends in the order of the hits, strays and cells."""
-    exact, path = path, recipe.rounded(path)
     series = path.series()
     kicks = strength * path.radiation_lengths
     _, (slope, bb, new) = run_filter(series, kicks, lambda x, new: (x.slope, x.bb, new))
@@ -201,8 +202,8 @@ def _describe(recipe: Recipe, path: Path, strength: Array, ends: Frames) -> Colu
     if recipe.correlated:
         series = path._replace(correlation=None).series()
         backward = run_backward(series, run_filter(series, kicks, lambda _, new: new)[1])
-    closes, sums = merge(exact, strength)
-    cells = {"closes": closes, "sums": sums, "total": exact.paths.sum(0)}
+    closes, sums = merge(path, strength)
+    cells = {"closes": closes, "sums": sums, "total": path.paths.sum(0)}
     return columns | cells | {"stray": stray_hits(path, backward, strength)}
 
 

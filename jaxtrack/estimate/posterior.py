@@ -14,6 +14,7 @@ from jaxtrack.physics.materials import Material
 from jaxtrack.physics.ranges import BETA_GAMMA_LIMITS
 from jaxtrack.physics.slowing import Slowing, Tables
 from jaxtrack.physics.tails import Mixture, mixture
+from jaxtrack.precision import as_precision
 from jaxtrack.tracks.path import Path
 
 # The log of a prior density, as a JAX function of the momentum at the first hit.
@@ -53,7 +54,7 @@ class Posterior(NamedTuple):
 
         It is in float32, and the momentum changes only every few steps.
         """
-        (path, slowing), steps = jax.tree.map(_single, self), len(self.path.length)
+        (path, slowing), steps = as_precision(self, "float32"), len(self.path.length)
         if slowing.remaining is not None:
             padding = [(0, -steps % _STRIDE)] + [(0, 0)] * (path.valid.ndim - 1)
             weighted, weight = (
@@ -63,7 +64,7 @@ class Posterior(NamedTuple):
             slowing = slowing._replace(remaining=weighted / jnp.maximum(weight, 1))
 
         def curve(theta: Array) -> Array:
-            p, p_first = Posterior(path, slowing).momenta(_single(theta))
+            p, p_first = Posterior(path, slowing).momenta(theta.astype("float32"))
             strength = slowing.strength(p)
             if slowing.remaining is not None:
                 strength = jnp.repeat(strength, _STRIDE, axis=0)[:steps]
@@ -122,10 +123,6 @@ class Posterior(NamedTuple):
     def grid(self, points: int) -> Array:
         low, high = self.limits()
         return jnp.linspace(low, high, points, dtype=low.dtype)
-
-
-def _single(x: Array) -> Array:
-    return x.astype(jnp.float32) if jnp.issubdtype(x.dtype, jnp.floating) else x
 
 
 def _log_prior(prior: Prior, p: Array) -> Array:

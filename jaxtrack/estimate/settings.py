@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxtrack.errors import InputError, unknown
@@ -22,6 +21,7 @@ from jaxtrack.tracks.bunch_sizes import Slowest
 from jaxtrack.tracks.container import Tracks
 
 DIRECTIONS = ("forward", "backward", "auto")
+_RECORDED = "model radiation direction stopping unordered paraxial bunching precision"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,11 +113,10 @@ class Settings:
         )
 
     def hypotheses(self) -> list[Hypothesis]:
-        def rounded(particle: str) -> Any:
-            tables = tables_for(self.detector, self.model, particle, self.radiation)
-            return jax.tree.map(lambda x: np.asarray(x, self.precision), tables)
-
-        return [Hypothesis(rounded(particle), np.bool_(way)) for particle, way in self.choices]
+        return [
+            Hypothesis(tables_for(self.detector, self.model, name, self.radiation), np.bool_(way))
+            for name, way in self.choices
+        ]
 
     def recipe(self, views: int) -> Recipe:
         return Recipe(
@@ -133,17 +132,7 @@ class Settings:
 
     def record(self) -> dict[str, Any]:
         """What a result file keeps of how it was made."""
-        names = (
-            "model",
-            "radiation",
-            "direction",
-            "stopping",
-            "unordered",
-            "paraxial",
-            "bunching",
-            "precision",
-        )
-        return {name: getattr(self, name) for name in names} | {
+        return {name: getattr(self, name) for name in _RECORDED.split()} | {
             "particle": ",".join(self.particles),
             "prior": "flat" if self.prior is None else "the user's",
             "hit_errors": self.hit_errors,
