@@ -15,6 +15,8 @@ def x64():
 def pytest_configure(config):
     """Compiling takes most of the time, so workers and subprocesses share what they compile."""
     if not hasattr(config, "workerinput"):
+        # Most of what is compiled here runs once, and is not worth polishing.
+        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
         folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         config.add_cleanup(folder.cleanup)
         os.environ["JAXTRACK_CACHE"] = os.environ.setdefault(

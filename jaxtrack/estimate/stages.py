@@ -25,7 +25,7 @@ _STRAGGLERS, _FEW_BLOCKS = (
     5,
     6,
 )  # lanes that a search may leave for later, if there are blocks enough
-_SHAPE_COST = 1e6  # padded hits that take about as long as compiling one more shape
+_SHAPE_COST = 5e5  # padded hits that repay one more shape, over the parts of a long run
 
 
 @dataclass
