@@ -20,9 +20,11 @@ def hit_errors(
         errors = [float(part) for part in text.split(",")]
     except ValueError:
         errors = []
-    if len(errors) not in (1, 3):  # two would be a decimal comma
+    decimal_comma = len(errors) == 2 and "." not in text
+    if decimal_comma or not 1 <= len(errors) <= 3:
         raise click.ClickException(
-            f"Cannot read --sigma {text!r}: write it in cm, like 0.1 or 0.1,0.1,0.2."
+            f"Cannot read --sigma {text!r}: write it in cm with a decimal point, like 0.1 or"
+            " 0.1,0.1,0.2."
         )
     return errors[0] if len(errors) == 1 else errors
 

@@ -19,7 +19,7 @@ def test_it_equals_the_filter(monkeypatch, preset, pitch, sigma, direction):
         for _ in range(300)
     ]
     with monkeypatch.context() as patch:
-        patch.setattr(stages.kernels, "fit_hits", None)
+        patch.setattr(stages.Runner, "_fit_block", None)
         fast = jt.fit(tracks, preset, direction=direction, **options)
     monkeypatch.setattr(stages, "fit_uniform", lambda *_: [])
     filtered = jt.fit(tracks, preset, direction=direction, **options)
