@@ -128,11 +128,10 @@ class Runner:
                 result.cells += [own._replace(tracks=which[own.tracks]) for own in part.cells]
             usable = np.concatenate(late)
 
-        doubled = np.sort(np.concatenate(folded))
+        doubled = np.concatenate(folded)
         result.status[which[doubled]] = Status.out_of_order
-        if len(doubled) and not last:
-            theirs = np.repeat(np.isin(np.arange(len(tracks)), doubled), tracks.n_hits)
-            strays.append(np.flatnonzero(theirs)[spikes(tracks.take(doubled))])
+        if not last:
+            strays.append(spikes(tracks, screened.counts, doubled))
         return np.concatenate(strays)
 
     def _fit_block(

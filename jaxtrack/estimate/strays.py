@@ -40,18 +40,20 @@ def stray_hits(path: Path, backward: Backward, strength: Array) -> Array:
     return stray & (misfit > 0.6 * jnp.maximum(rival[:-2], rival[2:]))
 
 
-def spikes(tracks: Tracks) -> np.ndarray:
-    """The few hits, if few, that are so far off that a track seems to double back at them."""
-    marked = np.zeros(len(tracks.points), bool)
-    for index, start in enumerate(tracks.offsets[:-1]):
-        points = tracks[index]
-        if len(points) < 10:
-            continue
+def spikes(tracks: Tracks, counts: np.ndarray | None, which: np.ndarray) -> np.ndarray:
+    """The rows of the few points, if few, at which the tracks `which` seem to double back.
+
+    `counts` are the hits in each point, if the points are bunches.
+    """
+    rows = [np.empty(0, int)]
+    for index in which[tracks.n_hits[which] >= 10]:
+        points, start = tracks[index], tracks.offsets[index]
+        size = np.ones(len(points)) if counts is None else counts[start : start + len(points)]
         # The median of five neighbours stays on the track beside one or two spikes.
         padded = np.pad(points, ((2, 2), (0, 0)), mode="reflect")
         middle = np.median(np.lib.stride_tricks.sliding_window_view(padded, 5, axis=0), axis=-1)
-        step = np.median(np.linalg.norm(np.diff(points, axis=0), axis=1))
-        far = np.linalg.norm(points - middle, axis=1) > 5 * step
+        pitch = np.median(np.linalg.norm(np.diff(points, axis=0), axis=1) / size[1:])
+        far = np.linalg.norm(points - middle, axis=1) > 5 * pitch * size
         if far.mean() <= 0.1:
-            marked[start : start + len(points)] = far
-    return marked
+            rows.append(start + np.flatnonzero(far))
+    return np.concatenate(rows)

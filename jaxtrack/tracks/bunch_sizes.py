@@ -53,9 +53,8 @@ def bunch_edges(tracks: Tracks, noise: np.ndarray, slowest: Slowest) -> np.ndarr
         classes = np.rint(np.log2([spacing, noise]) * _CLASSES)
     bunched = np.isfinite(classes).all(0) & (n > 4 * _GROWTH)
     starts = np.repeat(~bunched, n)
-    kinds = classes[0] + 1j * classes[1] if bunched.any() else classes[0]
-    for kind in np.unique(kinds[bunched]):
-        alike = bunched & (kinds == kind)
+    for kind in np.unique(classes[0, bunched] + 1j * classes[1, bunched]):  # pairs, sorted quickly
+        alike = bunched & (classes[0] == kind.real) & (classes[1] == kind.imag)
         slow = _slow_edges(2 ** (kind.real / _CLASSES), 2 ** (kind.imag / _CLASSES), slowest)
         for rows in _both_ends(first[alike], n[alike], _extended(slow, n[alike].max()), slowest):
             starts[rows] = True
@@ -67,17 +66,14 @@ def _both_ends(
 ) -> list[np.ndarray]:
     """Edges counted from both ends. A track that is turned round gets the same bunches."""
     if slowest.at_first and slowest.at_last:
-        fast, from_fast = slow, np.searchsorted(slow, n / 2, "right")
+        head = tail = slow, np.searchsorted(slow, n / 2, "right")
     else:
         fast = _edges(np.full(_GROWTH * _MOST_HITS, _MOST_HITS))
         widest = np.diff(slow)[np.searchsorted(slow, n) - 1]
         from_fast = np.searchsorted(np.diff(fast), widest) + 1
         from_fast = np.minimum(from_fast, np.searchsorted(fast, n / 2, "right"))
-    from_slow = np.searchsorted(slow, n - fast[from_fast - 1], "right")
-    if fast is slow:
-        from_slow = from_fast
-    head, tail = (fast, from_fast), (slow, from_slow)
-    head, tail = (head, tail) if slowest.at_last else (tail, head)
+        ends = (fast, from_fast), (slow, np.searchsorted(slow, n - fast[from_fast - 1], "right"))
+        head, tail = ends if slowest.at_last else ends[::-1]
 
     def rows(origin: np.ndarray, edges: np.ndarray, taken: np.ndarray) -> np.ndarray:
         place = np.arange(taken.sum()) - np.repeat(offsets_of(taken)[:-1], taken)

@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 
 from jaxtrack.tracks.bunch_sizes import Slowest, bunch_edges
 from jaxtrack.tracks.container import Tracks, joined_hits, offsets_of
+from jaxtrack.tracks.path import SMALLEST_ERROR
 
 _ASTRAY = 24.0  # a squared pull that a good hit exceeds a few times in a million
 _STRETCHED = 4.0  # a bunch with this many times the usual variance along the track spans a gap
@@ -87,7 +88,7 @@ def _averaged(tracks: Tracks, edges: np.ndarray, sigma: np.ndarray) -> tuple[np.
 
     # From here on, arrays are (3, hits or bunches), in units of the errors. Single precision is
     # ample for a hit's offset from its own bunch.
-    scale = 1 / np.maximum(errors, 1e-3 * errors.max(1, keepdims=True) + 1e-12).T
+    scale = 1 / np.maximum(errors, 1e-3 * errors.max(1, keepdims=True) + SMALLEST_ERROR).T
     centres, scale = means.T.copy(), scale.astype(np.float32)
     chord = np.zeros(centres.shape, np.float32)
     np.subtract(centres[:, 2:], centres[:, :-2], out=chord[:, 1:-1])
@@ -98,13 +99,14 @@ def _averaged(tracks: Tracks, edges: np.ndarray, sigma: np.ndarray) -> tuple[np.
     for axis, centre in enumerate(centres):
         np.subtract(tracks.points[:, axis], np.repeat(centre, count), out=offsets[axis])
     offsets *= scale if share is None else np.repeat(scale, count, axis=1) * np.sqrt(share.T)
-    along = np.einsum("ij,ij->j", offsets, np.repeat(chord, count, axis=1))
-    along *= along
+    line = np.repeat(chord, count, axis=1)
+    along = np.einsum("ij,ij->j", offsets, line)
+    line *= along
+    offsets -= line
     misfit = np.einsum("ij,ij->j", offsets, offsets)
-    misfit -= along
 
     usual = (reach * count / np.convolve(count, [0.5, 1, 0.5])[1:-1]) ** 2 / 12 + 4
-    loose = total @ along > _STRETCHED * count * usual
+    loose = total @ along**2 > _STRETCHED * count * usual
     loose[np.searchsorted(edges, np.flatnonzero(misfit > _ASTRAY), "right") - 1] = True
     return means, errors, total @ misfit, loose
 

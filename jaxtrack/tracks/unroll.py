@@ -85,6 +85,9 @@ def unroll(
         hit = along, _dot(_vector(offset), middle.axes), turn * along / 2
         # The heading of the last few steps shows a turn that smoothing has spread out.
         least = jnp.minimum(least, _dot(heading, tangent))
+        # A hit far behind its place may only stall the curve, whose direction is then noise.
+        behind = _dot(heading, _vector(step)) < -3 * explained - 2 * spacing
+        least = jnp.where(behind & (_dot(heading, chord) < spacing / 2), -1, least)
         heading = tuple((x + y) / 2 for x, y in zip(heading, tangent, strict=True))
         return (after, next_offset, heading, least), (arc, after, hit, middle.axes)
 

@@ -81,6 +81,26 @@ def test_hits_stay_single_at_a_stray_and_at_a_gap():
     assert {middle - 1, middle, middle + 1} <= set(sizes([track]).cumsum())
 
 
+@pytest.mark.parametrize("model", ["gaussian", "moliere"])
+def test_a_spike_costs_a_track_only_that_hit(model):
+    track = geant4("lar_2m")[0]
+    spoiled = [track.copy() for _ in range(12)]
+    for number, points in enumerate(spoiled):  # backward along the track, by 3 to 8 cm
+        points[200 + number] = track[190 - number]
+    fit = jt.fit([track, *spoiled], "lar", model=model)
+    assert set(fit.status) == {"ok"}
+    assert fit.n_stray.max() <= 2
+    np.testing.assert_allclose(fit.p, fit.p[0], rtol=0.1)
+
+
+def test_the_chi_square_holds_when_z_is_exact():
+    tracks = np.array([line(1000, seed) for seed in range(8)])
+    tracks[..., 2] = 0.2 * np.arange(1000)
+    bunches = bunched(as_tracks(tracks), Settings.of("lar", sigma=[0.1, 0.1, 0]))[0]
+    assert bunches.counts.mean() > 5
+    assert bunches.chi2.sum() == pytest.approx(2 * (bunches.counts - 1).sum(), rel=0.04)
+
+
 def test_exact_hits_and_the_paper_model_are_not_bunched():
     assert set(sizes([line(100)], sigma=0.0)) == {1}
     assert sizes([line(100)], model="paper") is None
