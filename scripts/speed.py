@@ -13,6 +13,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -87,12 +88,17 @@ def paper(hits: int, **_: Any) -> Iterator[str]:
         n = jt.get_detector(preset).n_hits
         tracks = jt.simulate(preset, p, tracks=hits // n, seed=1, model="paper", paraxial=True)
         yield paper_row(f"uniform, N = {n}", tracks, preset, density)
+    mixed = np.exp(np.random.default_rng(4).uniform(np.log(20), np.log(500), hits // 56))
+    tracks = jt.simulate("silicon", mixed, seed=4, model="paper", paraxial=True)
+    yield paper_row("uniform, N = 56, 20 to 500 MeV/c", tracks, "silicon", UNIFORM[0][2])
     rng, detector = np.random.default_rng(2), jt.get_detector("lar").replace(length=200.0)
     dense = jt.simulate(detector, 1000, tracks=hits // 250, seed=2, model="paper", paraxial=True)
     place = np.arange(len(dense.points)) % detector.n_hits
     ends = np.repeat(rng.integers(100, detector.n_hits, len(dense)), dense.n_hits)
     ragged = dense.keep_hits((rng.random(len(place)) < 0.7) & (place < ends))
     yield paper_row("uneven, N = 70 to 470", ragged, "lar", 1 / 14)
+    own = replace(ragged, sigma=np.full(ragged.points.shape, 0.1))  # which rules out the shortcut
+    yield paper_row("the same, with an error for each hit", own, "lar", 1 / 14)
 
 
 def spine(samples: Path | None, **_: Any) -> Iterator[str]:

@@ -17,7 +17,8 @@ def assemble(given: Tracks, used: np.ndarray, measured: Measured, settings: Sett
     """`given` are the user's tracks, and `used` their numbers of hits after cleaning."""
     stops = settings.stops(given)
     table = _Table(measured, settings, stops)
-    n_stray = np.diff(np.searchsorted(np.flatnonzero(measured.stray), offsets_of(used)))
+    owners = np.searchsorted(offsets_of(used), np.flatnonzero(measured.stray), "right") - 1
+    n_stray = np.bincount(owners, minlength=len(used))
     n_hits = used - n_stray
     momenta = {name: table.best(name) for name in INTERVAL}
     status = measured.status.copy()
@@ -36,8 +37,9 @@ def assemble(given: Tracks, used: np.ndarray, measured: Measured, settings: Sett
 
     length, backward = table.best("length"), table.backward
     ends = table.best("end_directions", (2, 3))
-    direction = np.where(backward, -ends[1], ends[0])[axis_order(given)]
-    numbers = dict(zip(("direction_x", "direction_y", "direction_z"), direction, strict=True))
+    direction = np.where(backward, -ends[1], ends[0]) if backward.any() else ends[0]
+    axes = zip("xyz", axis_order(given), strict=True)
+    numbers = {f"direction_{name}": direction[axis] for name, axis in axes}
     numbers["sigma_angle"] = np.sqrt(np.where(backward, *table.best("end_variances", (2,))[::-1]))
     if settings.model == "moliere":
         place = table.best("kink_at")
@@ -45,9 +47,12 @@ def assemble(given: Tracks, used: np.ndarray, measured: Measured, settings: Sett
         numbers["kink_angle"] = table.best("kink_angle")
 
     def if_fitted(columns: Columns) -> Columns:
+        if fitted.all():
+            return columns
         return {name: np.where(fitted, values, np.nan) for name, values in columns.items()}
 
-    columns = dict(given.keys) | if_fitted(momenta) | {"status": WORDS[status], "n_hits": n_hits}
+    columns = {name: values.copy() for name, values in given.keys.items()}
+    columns |= if_fitted(momenta) | {"status": WORDS.take(status), "n_hits": n_hits}
     columns |= if_fitted({"length": length, "chi2": table.best("chi2")})
     columns["ndf"] = np.where(fitted, (n_hits - 2) * given.views, 0)
     columns |= if_fitted(numbers)
@@ -61,7 +66,7 @@ def assemble(given: Tracks, used: np.ndarray, measured: Measured, settings: Sett
         ratios = {f"llr_{name}": table.height(names == name) for name in settings.particles}
         columns |= if_fitted({name: h - table.height() for name, h in ratios.items()})
     columns |= if_fitted(extra)
-    return columns if given.p_true is None else columns | {"p_true": given.p_true}
+    return columns if given.p_true is None else columns | {"p_true": given.p_true.copy()}
 
 
 def best_hypothesis(measured: Measured, settings: Settings, stops: np.ndarray | None) -> np.ndarray:
@@ -80,7 +85,7 @@ class _Table:
             at_rest = self.column("log_likelihood_if_stopping", (self.hypotheses,))
             self.stopped = stops & (at_rest.max(0) > self.heights.max(0) - _NOT_STOPPING)
             self.heights = np.where(self.stopped, at_rest, self.heights)
-        self.choice = self.heights.argmax(0)
+        self.choice = self.heights.argmax(0) if self.hypotheses > 1 else np.zeros(self.tracks, int)
         self.backward = np.array([way for _, way in settings.choices])[self.choice]
 
     def column(self, name: str, shape: tuple[int, ...] = ()) -> np.ndarray:

@@ -3,13 +3,10 @@
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
-from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from jaxtrack.errors import InputError
 from jaxtrack.estimate.compiling import CPU_LANES
@@ -129,16 +126,6 @@ def in_threads(work: Callable[[Any], T], items: Sequence[Any], threads: int) -> 
         yield from pool.map(work, items)
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def one_blas_thread() -> AbstractContextManager[Any]:
-    return _thread_pools().limit(limits=1, user_api="blas")  # type: ignore[no-any-return]
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    """Finding them takes milliseconds."""
-    return ThreadpoolController()
 
 
 def cores() -> int:

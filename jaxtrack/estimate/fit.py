@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,11 +10,12 @@ import numpy as np
 
 from jaxtrack.errors import InputError, InputWarning
 from jaxtrack.estimate.assembly import assemble
-from jaxtrack.estimate.batching import cores, in_threads, one_blas_thread
+from jaxtrack.estimate.batching import cores, in_threads
 from jaxtrack.estimate.posterior import Prior
 from jaxtrack.estimate.result import Columns, Fit
 from jaxtrack.estimate.screening import bunched
 from jaxtrack.estimate.settings import Settings
+from jaxtrack.estimate.shortcut import fit_by_shortcut, has_shortcut
 from jaxtrack.estimate.stages import Runner
 from jaxtrack.estimate.summary import Summary
 from jaxtrack.physics.presets import DetectorLike
@@ -105,24 +105,37 @@ def settings_for(sample: Any, detector: Any, *, sigma: Any = None, **options: An
 
 def fit_columns(given: Tracks, settings: Settings) -> Columns:
     """The result's columns. A track's row does not depend on the other tracks."""
-    # Pieces fit in the cache, and the host prepares one while the device computes another.
-    on_cpu = settings.recipe(given.views).platform == "cpu"
-    pieces = given.pieces(_PIECE_HITS[on_cpu] * (2 if settings.slowest() else 1))
-
-    with one_blas_thread() if len(pieces) > 1 else nullcontext():  # we use the cores
-        ready = list(in_threads(partial(bunched, settings=settings), pieces, cores()))
-        runner = Runner(settings, [bunches for bunches, _ in ready])
-
-        def finish(number: int) -> Columns:
-            bunches, n_hits = ready[number]
-            return assemble(pieces[number], n_hits, runner.measure(bunches), settings)
-
-        parts = list(in_threads(finish, range(len(pieces)), cores()))
-    columns = {name: np.concatenate([piece[name] for piece in parts]) for name in parts[0]}
+    columns = (_by_shortcut if has_shortcut(given, settings) else _by_kernels)(given, settings)
     if settings.rival_errors is None:
         return columns
     rival = replace(settings, detector=settings.rival_errors, rival_errors=None)
     return columns | _widened(columns, fit_columns(given, rival))
+
+
+def _by_kernels(given: Tracks, settings: Settings) -> Columns:
+    # Pieces fit in the cache, and the host prepares one while the device computes another.
+    on_cpu = settings.recipe(given.views).platform == "cpu"
+    pieces = given.pieces(_PIECE_HITS[on_cpu] * (2 if settings.slowest() else 1))
+
+    ready = list(in_threads(partial(bunched, settings=settings), pieces, cores()))
+    runner = Runner(settings, [bunches for bunches, _ in ready])
+
+    def finish(number: int) -> Columns:
+        bunches, n_hits = ready[number]
+        return assemble(pieces[number], n_hits, runner.measure(bunches), settings)
+
+    parts = list(in_threads(finish, range(len(pieces)), cores()))
+    return {name: np.concatenate([piece[name] for piece in parts]) for name in parts[0]}
+
+
+def _by_shortcut(given: Tracks, settings: Settings) -> Columns:
+    """The kernels take the tracks that it leaves."""
+    columns = fit_by_shortcut(given, settings)
+    left = np.flatnonzero(np.isnan(columns["p"]))
+    if len(left):
+        for name, values in _by_kernels(given.take(left), settings).items():
+            columns[name][left] = values
+    return columns
 
 
 def _widened(columns: Columns, rival: Columns) -> Columns:

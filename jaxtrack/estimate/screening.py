@@ -80,23 +80,32 @@ def bunched(given: Tracks, settings: Settings) -> tuple[Bunches, np.ndarray]:
 def screen(tracks: Tracks, settings: Settings, count: np.ndarray | None = None) -> Screened:
     detector = settings.detector
     status = np.where(tracks.n_hits < FEWEST_HITS, Status.too_few_hits, Status.ok)
-    sigma = np.atleast_2d(detector.sigma)
     layer = None
     if not detector.is_bulk:
         layer, off_plane, out_of_order = find_layers(tracks, detector)
         status[(status == Status.ok) & out_of_order] = Status.out_of_order
         status[(status != Status.too_few_hits) & off_plane] = Status.off_plane
+    return Screened(in_kernel_axes(tracks), layer, stated_errors(tracks, settings), status, count)
+
+
+def in_kernel_axes(tracks: Tracks) -> Tracks:
+    if tracks.axes != "yz":
+        return tracks
+    order = axis_order(tracks)
+    own = None if tracks.sigma is None else tracks.sigma[:, order]
+    return replace(tracks, points=tracks.points[:, order], sigma=own, axes="xz")
+
+
+def stated_errors(tracks: Tracks, settings: Settings) -> np.ndarray:
+    """The detector's, (layers or 1, 3 or 1), along the kernels' axes."""
+    detector = settings.detector
+    sigma = np.atleast_2d(detector.sigma)[:, axis_order(tracks)]
+    if not detector.is_bulk:
         active = sigma[np.array(detector.active)]
         sigma = active[:1] if (active == active[0]).all() else sigma
-    if tracks.axes == "yz":
-        order = axis_order(tracks)
-        own = None if tracks.sigma is None else tracks.sigma[:, order]
-        tracks = replace(tracks, points=tracks.points[:, order], sigma=own, axes="xz")
-        sigma = sigma[:, order]
     if tracks.views == 1:
         sigma = sigma[:, [0, 0, 2]]
     if settings.paraxial:  # z counts as exact
         sigma = sigma[:, [0, 1, 0]]
     # Errors that are the same all round let the two views share their covariance.
-    sigma = sigma[:, :1] if (sigma == sigma[0, 0]).all() else sigma
-    return Screened(tracks, layer, sigma, status, count)
+    return sigma[:, :1] if (sigma == sigma[0, 0]).all() else sigma

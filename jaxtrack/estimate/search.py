@@ -22,11 +22,12 @@ Derivatives = Callable[[Array], tuple[Array, Array, Array]]
 
 # A variance's log-likelihood is close to A + B theta - C exp(k theta), with k from 1 (hits much
 # closer than the scattering length) to 2. Steps that allow for this converge sooner.
-_SKEW = 1.5
-_MAX_STEPS = 40
+SKEW = 1.5
+MAX_STEPS = 40
+TOLERANCE = 8e-3  # of the last Newton step, which leaves theta good to about 2e-5
 EDGE = 1e-3  # in theta: a maximum this close to an end of the search lies on it
-_DROP = 0.5
-_ROUNDING = 5e-4
+DROP = 0.5
+ROUNDING = 5e-4
 
 
 class Peak(NamedTuple):
@@ -58,13 +59,13 @@ def by_autodiff(curve: Curve) -> Derivatives:
 
 def by_differences(curve: Curve, step: float = 0.05) -> Derivatives:
     """Half the cost of `by_autodiff`. The differences are exact for the skewed form."""
-    up, down = math.expm1(_SKEW * step), math.expm1(-_SKEW * step)
+    up, down = math.expm1(SKEW * step), math.expm1(-SKEW * step)
 
     def derivatives(theta: Array) -> tuple[Array, Array, Array]:
         below, value, above = curve(_namespace(theta).stack([theta - step, theta, theta + step]))
         bend = (above - 2 * value + below) / (up + down)
-        slope = (above - below - bend * (up - down - 2 * _SKEW * step)) / (2 * step)
-        return value, slope, bend * _SKEW**2
+        slope = (above - below - bend * (up - down - 2 * SKEW * step)) / (2 * step)
+        return value, slope, bend * SKEW**2
 
     return derivatives
 
@@ -74,12 +75,12 @@ def search(
     derivatives: Derivatives,
     rough: Curve,
     grid: Array,
-    tolerance: float = 8e-3,
+    tolerance: float = TOLERANCE,
     stragglers: Array = 0,
 ) -> Found:
     """Find the highest peak of a cheap likeness of the curve, and polish it on the curve itself.
 
-    `grid` is (points, *batch) and rises. By default, theta is good to about 2e-5.
+    `grid` is (points, *batch) and rises.
     """
     xp, values = _namespace(grid), rough(grid)
     start = rough_peak(rough, grid, values, stragglers)
@@ -92,7 +93,7 @@ def rough_peak(rough: Curve, grid: Array, values: Array, stragglers: Array = 0) 
     """The curve levels off toward both edges, and there a peak must stand clear of rounding."""
     peak = highest_peak(by_differences(rough, step=0.1), grid, values, 0.15, stragglers)
     for edge in (0, -1):
-        level = values[edge] > peak.height - _ROUNDING
+        level = values[edge] > peak.height - ROUNDING
         peak = _choose(level, Peak(grid[edge], values[edge], 0 * values[edge]), peak)
     return peak
 
@@ -122,7 +123,7 @@ def highest_peak(
         index, wanted = xp.argmax(xp.where(left, values, -xp.inf), axis=0), left.any(0)
         peak = _climb(derivatives, _bracket(grid, values, index), wanted, tolerance, stragglers)
         best = _choose(wanted & (peak.height > best.height), peak, best)
-        return left & (place != index) & (ceiling > best.height + _ROUNDING), best
+        return left & (place != index) & (ceiling > best.height + ROUNDING), best
 
     unknown = Peak(grid[0] * xp.nan, xp.full_like(values[0], -xp.inf), 0 * values[0])
     left, best = _repeat(climb_next, stragglers, peaks, unknown)
@@ -135,9 +136,9 @@ def _bracket(grid: Array, values: Array, index: Array) -> tuple[Array, Array, Ar
     near = xp.clip(xp.stack([index - 1, index, index + 1]), 0, len(grid) - 1)
     (low, middle, high), (below, top, above) = _at(grid, near), _at(values, near)
     left, right = middle - low, high - middle
-    bend_left, bend_right = -xp.expm1(-_SKEW * left) / left, xp.expm1(_SKEW * right) / right
+    bend_left, bend_right = -xp.expm1(-SKEW * left) / left, xp.expm1(SKEW * right) / right
     c = ((top - below) / left - (above - top) / right) / (bend_right - bend_left)
-    start = middle + xp.log(((top - below) / left / c + bend_left) / _SKEW) / _SKEW
+    start = middle + xp.log(((top - below) / left / c + bend_left) / SKEW) / SKEW
     return low, xp.where((start > low) & (start < high), start, middle), high
 
 
@@ -151,7 +152,7 @@ def _climb(
         going, low, high, peak = carry
         height, slope, curvature = derivatives(xp.where(going, peak.theta, xp.nan))
         low, high = xp.where(slope > 0, peak.theta, low), xp.where(slope > 0, high, peak.theta)
-        move = xp.log1p(-_SKEW * slope / curvature) / _SKEW
+        move = xp.log1p(-SKEW * slope / curvature) / SKEW
         safe = (curvature < 0) & (peak.theta + move >= low) & (peak.theta + move <= high)
         move = xp.clip(xp.where(safe, move, (low + high) / 2 - peak.theta), -1, 1)
         peak = _choose(going, Peak(peak.theta + move, height + slope * move / 2, curvature), peak)
@@ -173,10 +174,10 @@ def _interval(curve: Curve, peak: Peak, grid: Array, values: Array, stragglers: 
     xp = _namespace(values)
 
     def root_of_fall(value: Array) -> Array:
-        return xp.sqrt(xp.maximum(peak.height - value, 1e-12) / _DROP)
+        return xp.sqrt(xp.maximum(peak.height - value, 1e-12) / DROP)
 
     # The ends lie beyond every grid point that is high enough, so they span a second peak too.
-    inside = values >= peak.height - _DROP
+    inside = values >= peak.height - DROP
     first = xp.minimum(xp.where(inside, grid, xp.inf).min(0), peak.theta)
     last = xp.maximum(xp.where(inside, grid, -xp.inf).max(0), peak.theta)
     beyond = xp.stack([(grid < first).sum(0) - 1, (grid <= last).sum(0)])
@@ -202,7 +203,7 @@ def _interval(curve: Curve, peak: Peak, grid: Array, values: Array, stragglers: 
         return going, moved, inner, outer, (theta, z)
 
     width = 1 / xp.sqrt(-peak.curvature)
-    guess = peak.theta + xp.stack([-width, width]) - _SKEW * width**2 / 6
+    guess = peak.theta + xp.stack([-width, width]) - SKEW * width**2 / 6
     guess = xp.where(_between(guess, inner, outer), guess, (inner + outer) / 2)
     ends = (inner, 0 * inner), (outer, root_of_fall(_at(values, beyond)))
     first_trial = xp.where(bounded, guess, outer)
@@ -214,11 +215,11 @@ def _repeat(step: Callable[[Any], Any], stragglers: Array, going: Array, *state:
     """Apply `step` to (going, *state) while tracks are going. Then `going` marks the stragglers."""
     carry = (going, *state)
     if _namespace(going) is np:
-        for _ in range(_MAX_STEPS):
+        for _ in range(MAX_STEPS):
             carry = step(carry) if carry[0].any() else carry
     else:
         carry = jax.lax.while_loop(
-            lambda counted: (counted[1][0].sum() > stragglers) & (counted[0] < _MAX_STEPS),
+            lambda counted: (counted[1][0].sum() > stragglers) & (counted[0] < MAX_STEPS),
             lambda counted: (counted[0] + 1, step(counted[1])),
             (0, carry),
         )[1]

@@ -16,7 +16,6 @@ from jaxtrack.estimate.settings import Settings
 from jaxtrack.estimate.status import Status
 from jaxtrack.estimate.strays import spikes
 from jaxtrack.estimate.team import Team, stacked
-from jaxtrack.estimate.uniform import fit_uniform
 from jaxtrack.tracks.bunches import Bunches
 
 STRAY_ROUNDS = 4
@@ -108,12 +107,8 @@ class Runner:
     ) -> np.ndarray:
         """Store the results of the tracks `which`, and return the rows of new strays."""
         tracks = screened.tracks
-        waiting = screened.status == Status.ok
-        for done, columns in fit_uniform(screened, self.settings):
-            result.store(which[done], columns)
-            waiting[done] = False
         strays, folded = [np.empty(0, int)], [np.empty(0, int)]
-        usable, platform = np.flatnonzero(waiting), self.team.recipe.platform
+        usable, platform = np.flatnonzero(screened.status == Status.ok), self.team.recipe.platform
         for patient in (False, True):
             todo = list(blocks(usable, tracks.n_hits[usable], self.lengths, platform))
             stragglers = 0 if patient or len(todo) < _FEW_BLOCKS else _STRAGGLERS

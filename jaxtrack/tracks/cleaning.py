@@ -8,7 +8,7 @@ from jaxtrack.tracks.container import Tracks
 LARGEST_COORDINATE = 1e9  # beyond it lie only markers, such as 1e30 or the largest integer
 
 # 999, 999.9, 999.99, 1000, 9999 and so on, of either sign, also after storage as float32.
-_MARKERS = np.array([10**n - less for n in range(3, 9) for less in (1, 0.1, 0.01, 0)], np.float32)
+MARKERS = np.array([10**n - less for n in range(3, 9) for less in (1, 0.1, 0.01, 0)], np.float32)
 _BLOCK = 1 << 14  # hits that stay in the cache while they are tested
 
 
@@ -40,9 +40,9 @@ def unset_points(tracks: Tracks) -> NDArray[np.bool_]:
     marked, level = [], []
     for start in range(0, len(points), _BLOCK):
         block = points[start : start + _BLOCK]
-        if not (block.min() > -_MARKERS[0] and block.max() < _MARKERS[0]):
+        if not (block.min() > -MARKERS[0] and block.max() < MARKERS[0]):
             sizes = np.abs(block).ravel()
-            large = np.flatnonzero(~(sizes < _MARKERS[0]))
+            large = np.flatnonzero(~(sizes < MARKERS[0]))
             finite = sizes[large] < LARGEST_COORDINATE
             unset[start + large[~finite] // 3] = True
             large = large[finite]
@@ -106,7 +106,7 @@ def _off_track(tracks: Tracks, suspects: np.ndarray, unset: np.ndarray) -> NDArr
 
 
 def _is_marker(sizes: np.ndarray) -> NDArray[np.bool_]:
-    return np.isin(sizes.astype(np.float32), _MARKERS)
+    return np.isin(sizes.astype(np.float32), MARKERS)
 
 
 def _repeats(tracks: Tracks) -> np.ndarray:

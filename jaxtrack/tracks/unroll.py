@@ -19,8 +19,9 @@ from jaxtrack.numerics import running_sum
 Vector = tuple[Array, ...]
 
 # The curve is smoothed until hit errors turn it by this angle.
-_ANGLE_NOISE = 0.03
-_STRIDE = 16
+ANGLE_NOISE = 0.03
+STRIDE = 16
+FOLDED = -0.3  # the cosine of a turn that no scattering makes
 
 
 class Frames(NamedTuple):
@@ -63,7 +64,7 @@ def unroll(
     steps, span = points[1:] - points[:-1], hits_spanned(count)
     noise = mean(variance if count is None else variance * count)
     spacing, bending = _pace(points, valid, views * mean(variance), count)
-    tension = (noise / (2 * _ANGLE_NOISE * spacing) ** 2) ** (2 / 3)
+    tension = (noise / (2 * ANGLE_NOISE * spacing) ** 2) ** (2 / 3)
     pull, base = _taut_string(steps, valid, tension, count)
     explained = 3 * jnp.sqrt(noise)
 
@@ -109,7 +110,7 @@ def unroll(
     length = jnp.maximum(arc * stretch - excess + along - at_hits[0], arc / 10)
     rise = frames.slope * length + across - at_hits[1] + corner + at_hits[2]
     ends = jax.tree.map(lambda *both: jnp.stack(both), first, last)
-    track = Unrolled(length, rise, variance, frames, ends, least[0] < -0.3)
+    track = Unrolled(length, rise, variance, frames, ends, least[0] < FOLDED)
     if variance.shape[1] == 1:
         return track
     axes = tuple(jnp.concatenate([x, y[None]]) for x, y in zip(axes, last.axes, strict=True))
@@ -142,23 +143,23 @@ def _pace(points: Array, valid: Array, noise: Array, count: Array | None) -> tup
     """
     spans = valid * hits_spanned(count)
     overall = _norm(_vector(points[-1] - points[0])) / jnp.maximum(spans.sum(0), 1)
-    whole, paired = valid[_STRIDE - 1 :], valid[2 * _STRIDE - 1 :]
+    whole, paired = valid[STRIDE - 1 :], valid[2 * STRIDE - 1 :]
     if not len(paired):
         return overall, 0 * overall
-    strides = _vector(points[_STRIDE:] - points[:-_STRIDE], axis=1)
+    strides = _vector(points[STRIDE:] - points[:-STRIDE], axis=1)
     lengths = _norm(strides)
     stride = (lengths * whole).sum(0) / jnp.maximum(whole.sum(0), 1) + 1e-15
-    cosine = _dot(tuple(x[_STRIDE:] for x in strides), tuple(x[:-_STRIDE] for x in strides))
-    cosine /= lengths[_STRIDE:] * lengths[:-_STRIDE]
+    cosine = _dot(tuple(x[STRIDE:] for x in strides), tuple(x[:-STRIDE] for x in strides))
+    cosine /= lengths[STRIDE:] * lengths[:-STRIDE]
     alike = (cosine * paired).sum(0) / jnp.maximum(paired.sum(0), 1)
     bending = -jnp.log(jnp.maximum(alike, 0.3)) - 3 * noise / stride**2
     long = paired[0] > 0
-    hits: Array | int = _STRIDE
+    hits: Array | int = STRIDE
     if count is not None:
         place = running_sum(count) - count / 2
-        hits = ((place[_STRIDE:] - place[:-_STRIDE]) * whole).sum(0) / jnp.maximum(whole.sum(0), 1)
+        hits = ((place[STRIDE:] - place[:-STRIDE]) * whole).sum(0) / jnp.maximum(whole.sum(0), 1)
     spacing = jnp.where(long, stride / hits, overall)
-    return spacing, jnp.where(long, jnp.maximum(bending, -0.01) / (2 / 3 * _STRIDE), 0)
+    return spacing, jnp.where(long, jnp.maximum(bending, -0.01) / (2 / 3 * STRIDE), 0)
 
 
 def _taut_string(

@@ -76,14 +76,14 @@ def record(*arguments):
     return result
 Kernel.__call__ = record
 tracks = jt.read({str(DATA / "silicon.parquet")!r}).take(numpy.arange(2000) % 1000)
-fit = jt.fit(tracks, "silicon", model="paper")
+fit = jt.fit(tracks, "silicon", model="gaussian")
 numpy.savez({str(tmp_path / "fit.npz")!r}, p=fit.p, devices=len(used))
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     subprocess.run([sys.executable, "-c", program], env=environment, check=True)
     with np.load(tmp_path / "fit.npz") as found:
         assert found["devices"] == 2
-        alone = jt.fit(geant4("silicon"), "silicon", model="paper")
+        alone = jt.fit(geant4("silicon"), "silicon", model="gaussian")
         np.testing.assert_array_equal(found["p"], np.tile(alone.p, 2))
 
 

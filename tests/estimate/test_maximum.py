@@ -24,9 +24,8 @@ def dense_maximum(curve):
     return minimize_scalar(lambda x: -curve(x), bounds=bounds, options={"xatol": 1e-8}).x
 
 
-@pytest.fixture(scope="module")
-def sample():
-    """Uneven steps and errors, from scattering that swamps the errors to none that shows.
+def awkward_sample(own_errors):
+    """Uneven steps, from scattering that swamps the errors to none that shows.
 
     A third of the tracks have a bow and too much noise, which gives their curves two peaks.
     """
@@ -34,6 +33,7 @@ def sample():
     for number in range(450):
         n = rng.integers(4, 64)
         steps, sigma = rng.uniform(0.1, 1, n - 1), rng.uniform(0.03, 0.2, n)
+        sigma = sigma if own_errors else np.full(n, 0.1)
         if number % 3:
             points = paper_track(rng, np.exp(rng.uniform(2.5, 8)), steps, sigma)
         else:
@@ -41,13 +41,25 @@ def sample():
             points[:, 0] += rng.uniform(0, 1) * (points[:, 2] / points[-1, 2]) ** 2
         tracks.append(points)
         errors.append(sigma)
-    given = replace(as_tracks(tracks), sigma=np.repeat(np.concatenate(errors)[:, None], 3, axis=1))
+    given = as_tracks(tracks)
+    if own_errors:
+        given = replace(given, sigma=np.repeat(np.concatenate(errors)[:, None], 3, axis=1))
     curves = [dense_log_likelihood(*pair) for pair in zip(tracks, errors, strict=True)]
     return given, curves, jt.fit(given, "lar", model="paper", paraxial=True)
 
 
-def test_the_momentum_is_the_highest_maximum(sample):
-    _, curves, fit = sample
+@pytest.fixture(scope="module")
+def sample():
+    return awkward_sample(own_errors=True)
+
+
+@pytest.fixture(scope="module", params=["kernels", "shortcut"])
+def either_way(request, sample):
+    return sample if request.param == "kernels" else awkward_sample(own_errors=False)
+
+
+def test_the_momentum_is_the_highest_maximum(either_way):
+    _, curves, fit = either_way
     assert set(fit.status) == {"ok", "straight"}
     twin_peaks = 0
     for curve, p in zip(curves, fit.p, strict=True):
@@ -61,11 +73,14 @@ def test_the_momentum_is_the_highest_maximum(sample):
     assert twin_peaks > 10
 
 
-def test_the_interval_is_where_the_curve_has_fallen_by_a_half(sample):
-    _, curves, fit = sample
+def test_the_interval_is_where_the_curve_has_fallen_by_a_half(either_way):
+    _, curves, fit = either_way
     for curve, p, low, high in zip(curves, fit.p, fit.p_low, fit.p_high, strict=True):
         top = curve(min(np.log(p), 30))
-        assert top - curve(np.log(low)) == pytest.approx(0.5, abs=0.01)
+        if low:
+            assert top - curve(np.log(low)) == pytest.approx(0.5, abs=0.01)
+        else:  # the search ends at 3 rad a step
+            assert top - curve(np.log(13.6 / 3 * np.sqrt(1 / 14))) < 0.5
         if np.isfinite(high):
             assert top - curve(np.log(high)) == pytest.approx(0.5, abs=0.01)
         else:
