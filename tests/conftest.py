@@ -4,6 +4,8 @@ import tempfile
 import jax
 import pytest
 
+from jaxtrack.cli.group import collect_garbage_seldom
+
 
 @pytest.fixture
 def x64():
@@ -14,6 +16,7 @@ def x64():
 
 def pytest_configure(config):
     """Compiling takes most of the time, so workers and subprocesses share what they compile."""
+    collect_garbage_seldom()
     if not hasattr(config, "workerinput"):
         # Most of what is compiled here runs once, and is not worth polishing.
         os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")

@@ -1,5 +1,8 @@
 """The group of subcommands, and the reporting of errors and warnings that they share."""
 
+import atexit
+import gc
+import sys
 import warnings
 from importlib import import_module
 from typing import Any
@@ -44,3 +47,11 @@ class Commands(click.Group):
 def main() -> None:
     """Track momentum from multiple scattering. Lengths are in cm and momenta in MeV/c."""
     keep_compiled_code()
+    if "jax" not in sys.modules:  # otherwise the process is another program's
+        collect_garbage_seldom()
+
+
+def collect_garbage_seldom() -> None:
+    """Imports and tracing make many objects that last. Searching them takes a sixth of a run."""
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
