@@ -1,5 +1,7 @@
 """The columns of a result, from what the kernels found under each hypothesis."""
 
+from functools import cached_property
+
 import numpy as np
 
 from jaxtrack.estimate.result import Columns
@@ -17,8 +19,9 @@ def assemble(given: Tracks, used: np.ndarray, measured: Measured, settings: Sett
     """`given` are the user's tracks, and `used` their numbers of hits after cleaning."""
     stops = settings.stops(given)
     table = _Table(measured, settings, stops)
-    owners = np.searchsorted(offsets_of(used), np.flatnonzero(measured.stray), "right") - 1
-    n_stray = np.bincount(owners, minlength=len(used))
+    n_stray = np.zeros_like(used)
+    if measured.stray.any():
+        n_stray = np.diff(np.searchsorted(np.flatnonzero(measured.stray), offsets_of(used)))
     n_hits = used - n_stray
     momenta = {name: table.best(name) for name in INTERVAL}
     status = measured.status.copy()
@@ -36,11 +39,14 @@ def assemble(given: Tracks, used: np.ndarray, measured: Measured, settings: Sett
     fitted &= status != Status.failed
 
     length, backward = table.best("length"), table.backward
-    ends = table.best("end_directions", (2, 3))
-    direction = np.where(backward, -ends[1], ends[0]) if backward.any() else ends[0]
+    ends, variances = table.best("end_directions", (2, 3)), table.best("end_variances", (2,))
+    direction, variance = ends[0], variances[0]
+    if backward.any():
+        direction = np.where(backward, -ends[-1], direction)
+        variance = np.where(backward, variances[-1], variance)
     axes = zip("xyz", axis_order(given), strict=True)
     numbers = {f"direction_{name}": direction[axis] for name, axis in axes}
-    numbers["sigma_angle"] = np.sqrt(np.where(backward, *table.best("end_variances", (2,))[::-1]))
+    numbers["sigma_angle"] = np.sqrt(variance)
     if settings.model == "moliere":
         place = table.best("kink_at")
         numbers["kink_at"] = np.where(backward, length - place, place)
@@ -54,7 +60,7 @@ def assemble(given: Tracks, used: np.ndarray, measured: Measured, settings: Sett
     columns = {name: values.copy() for name, values in given.keys.items()}
     columns |= if_fitted(momenta) | {"status": WORDS.take(status), "n_hits": n_hits}
     columns |= if_fitted({"length": length, "chi2": table.best("chi2")})
-    columns["ndf"] = np.where(fitted, (n_hits - 2) * given.views, 0)
+    columns["ndf"] = (n_hits - 2) * given.views * fitted
     columns |= if_fitted(numbers)
     columns |= {"n_dropped": given.n_hits - used, "n_stray": n_stray}
     if settings.direction == "auto":
@@ -79,14 +85,17 @@ class _Table:
     def __init__(self, measured: Measured, settings: Settings, stops: np.ndarray | None) -> None:
         self.columns, self.tracks = measured.columns, len(measured.status)
         self.hypotheses = len(settings.choices)
-        self.heights = np.nan_to_num(self.column("log_likelihood", (self.hypotheses,)), nan=-1e300)
         self.stopped = np.zeros(self.tracks, bool)
         if stops is not None:
             at_rest = self.column("log_likelihood_if_stopping", (self.hypotheses,))
             self.stopped = stops & (at_rest.max(0) > self.heights.max(0) - _NOT_STOPPING)
             self.heights = np.where(self.stopped, at_rest, self.heights)
         self.choice = self.heights.argmax(0) if self.hypotheses > 1 else np.zeros(self.tracks, int)
-        self.backward = np.array([way for _, way in settings.choices])[self.choice]
+        self.backward = np.array([way for _, way in settings.choices]).take(self.choice)
+
+    @cached_property
+    def heights(self) -> np.ndarray:
+        return np.nan_to_num(self.column("log_likelihood", (self.hypotheses,)), nan=-1e300)
 
     def column(self, name: str, shape: tuple[int, ...] = ()) -> np.ndarray:
         """All NaN if no track could be fitted."""

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from jaxtrack.estimate.stored_traces import with_stored_trace
 from jaxtrack.tracks.path import Hits
 
 T = TypeVar("T")
@@ -30,7 +31,9 @@ class Kernel:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.jitted = jax.jit(function, static_argnums=0)
-        self._on_cpu = jax.jit(function, static_argnums=0, compiler_options=_CPU_OPTIONS)
+        self._on_cpu = jax.jit(
+            with_stored_trace(function), static_argnums=0, compiler_options=_CPU_OPTIONS
+        )
         self._locks: dict[Any, threading.Lock] = {}
         self._compiled: dict[Any, Callable[..., Any]] = {}
 

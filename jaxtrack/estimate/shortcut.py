@@ -41,10 +41,16 @@ def fit_by_shortcut(given: Tracks, settings: Settings) -> Columns:
         pitch=pitch,
         views=given.views,
         paraxial=bool(settings.paraxial),
+        backward=settings.direction == "backward",
     )
     wanted = np.flatnonzero((n_hits >= FEWEST_HITS) & (n_hits <= most))
-    columns = kernel.fit_tracks(in_kernel_axes(given), wanted, setup)._asdict()
-    status = np.where(columns.pop("done"), Status.ok, Status.failed)
-    columns |= dict(zip(INTERVAL, columns.pop("momenta"), strict=True))
+    found = kernel.fit_tracks(in_kernel_axes(given), wanted, n_hits[wanted] - 1, setup)
+    status = np.where(found.done, Status.ok, Status.failed)
+    columns = dict(zip(INTERVAL, found.momenta, strict=True)) | {
+        "chi2": found.chi2,
+        "length": found.length,
+        "end_directions": found.direction[None],  # one end stands for both, as only it is read
+        "end_variances": found.angle_variance[None],
+    }
     columns = {name: values[None] for name, values in columns.items()}
     return assemble(given, n_hits, Measured(status, np.empty(0, bool), columns), settings)

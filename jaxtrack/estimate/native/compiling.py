@@ -1,8 +1,6 @@
 """How Numba compiles this package, and arrays that hold a number for each of a few tracks."""
 
-import hashlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numba
@@ -63,13 +61,6 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
 
 
 prefetch: Any = intrinsic(_prefetch)
-
-
-def source_digest() -> str:
-    """Numba's cache notices a change in one file only, or in what an entry point closes over."""
-    package = Path(__file__).parents[2]
-    files = sorted(x for name in ("estimate", "tracks") for x in (package / name).rglob("*.py"))
-    return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()
 
 
 def fields(names: str, rows: int = 1, dtype: Any = float) -> list[Any]:

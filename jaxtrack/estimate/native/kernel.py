@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtrack.estimate.batching import cores, in_threads
-from jaxtrack.estimate.native.compiling import LANES, entry_point, records, routine, source_digest
+from jaxtrack.estimate.native.compiling import LANES, entry_point, records, routine
 from jaxtrack.estimate.native.filter import ENDS, describe, step_type
 from jaxtrack.estimate.native.gather import Batch, gather, screen
 from jaxtrack.estimate.native.search import Search, search
@@ -16,6 +16,7 @@ from jaxtrack.estimate.native.unroll import CURVE, FRAME, HIT, PADDING, folds, p
 from jaxtrack.estimate.native.vectors import load, norm, plus, times
 from jaxtrack.estimate.posterior import LARGEST_VARIANCE, THINNEST
 from jaxtrack.estimate.search import EDGE
+from jaxtrack.estimate.stored_traces import SOURCE_DIGEST
 from jaxtrack.tracks.container import Tracks
 
 _BATCH_HITS = 100_000
@@ -35,17 +36,21 @@ class Setup(NamedTuple):
     pitch: float
     views: int
     paraxial: bool
+    backward: bool
 
 
 class Results(NamedTuple):
-    """Columns as the kernels give them, whose last axis is the track. They hold where `done`."""
+    """The last axis is the track. They hold where `done`.
+
+    Attributes:
+        direction, angle_variance: where the particle starts. The first is in the order of the hits.
+    """
 
     momenta: np.ndarray
-    log_likelihood: np.ndarray
     chi2: np.ndarray
     length: np.ndarray
-    end_directions: np.ndarray
-    end_variances: np.ndarray
+    direction: np.ndarray
+    angle_variance: np.ndarray
     done: np.ndarray
 
 
@@ -63,16 +68,15 @@ class _Work(NamedTuple):
         return cls._make([*(records(*each) for each in arrays), Search.for_hits(hits)])
 
 
-def fit_tracks(tracks: Tracks, wanted: np.ndarray, setup: Setup) -> Results:
-    """Of the `wanted` tracks, on all cores."""
-    shapes = (3,), (), (), (), (2, 3), (2,)
-    columns = (np.zeros((*shape, len(tracks))) for shape in shapes)
+def fit_tracks(tracks: Tracks, wanted: np.ndarray, counts: np.ndarray, setup: Setup) -> Results:
+    """Of the `wanted` tracks, which have `counts` steps, on all cores."""
+    columns = (np.zeros((*shape, len(tracks))) for shape in ((3,), (), (), (3,), ()))
     results = Results._make([*columns, np.zeros(len(tracks), bool)])
     if not len(wanted):
         return results
-    counts = tracks.n_hits[wanted] - 1
-    order = np.argsort(-counts, kind="stable")  # so that lanes are of like length
-    wanted, counts = wanted[order], counts[order]
+    if counts.min() < counts.max():
+        order = np.argsort(-counts, kind="stable")  # so that lanes are of like length
+        wanted, counts = wanted[order], counts[order]
     values = np.ascontiguousarray(tracks.points, float).reshape(-1)
     values.flags.writeable = False  # or Numba would compile once more for such arrays
     starts, batches, first = tracks.offsets[wanted], SimpleQueue[Batch](), 0
@@ -93,6 +97,8 @@ def fit_tracks(tracks: Tracks, wanted: np.ndarray, setup: Setup) -> Results:
 
 
 def _compiled(digest: str) -> Any:
+    """Numba's cache notices a change in this file only, or in what a function closes over."""
+
     @entry_point
     def fit_all(batch: Batch, setup: Setup, work: _Work, results: Results) -> str:
         errors, curve, found = setup.errors, work.curve[0], work.search.found
@@ -112,13 +118,13 @@ def _compiled(digest: str) -> Any:
             for lane in range(LANES):
                 trials[0].strength[lane] = math.exp(-2 * found[lane].theta)
             describe(steps, trials, work.ends[0])
-            _store(batch.tracks[first : first + LANES], setup.scattering, work, results)
+            _store(batch.tracks[first : first + LANES], setup, work, results)
         return digest
 
     return fit_all
 
 
-_fit_all = _compiled(source_digest())
+_fit_all = _compiled(SOURCE_DIGEST)
 
 
 @routine
@@ -140,8 +146,15 @@ def _add_matter(scattering: float, curve: Any, steps: Any, found: Any) -> None:
 
 
 @routine
-def _store(tracks: Any, scattering: float, work: _Work, results: Results) -> None:
-    curve, ends, trial = work.curve[0], work.ends[0], work.search.trials[0]
+def _store(tracks: Any, setup: Setup, work: _Work, results: Results) -> None:
+    curve, ends, trial, end = (
+        work.curve[0],
+        work.ends[0],
+        work.search.trials[0],
+        int(setup.backward),
+    )
+    slope, bb = (ends.last_slope, ends.last_bb) if end else (ends.first_slope, ends.first_bb)
+    frame = work.frames[end]
     for lane, track in enumerate(tracks):
         if curve.doubts[lane] or folds(curve, lane):
             continue
@@ -149,20 +162,15 @@ def _store(tracks: Any, scattering: float, work: _Work, results: Results) -> Non
         for row, theta in enumerate((found.theta, found.low, found.high)):
             p = 0.0 if theta < found.first + EDGE else math.exp(theta)
             results.momenta[row, track] = np.inf if theta > found.last - EDGE else p
-        results.done[track], results.log_likelihood[track] = True, found.height
-        results.length[track] = curve.total[lane]
+        results.done[track], results.length[track] = True, curve.total[lane]
         results.chi2[track] = ends.chi2[0, lane] + ends.chi2[1, lane]
-        for end in range(2):
-            frame = work.frames[end]
-            slope = ends.last_slope if end else ends.first_slope
-            bb = ends.last_bb if end else ends.first_bb
-            way = load(frame.tangent, lane)
-            way = plus(way, slope[0, lane] - frame.slope[0, lane], load(frame.u, lane))
-            way = plus(way, slope[1, lane] - frame.slope[1, lane], load(frame.v, lane))
-            for axis, component in enumerate(times(1 / norm(way), way)):
-                results.end_directions[end, axis, track] = component
-            # The scattering at an end hit lies outside the steps.
-            step = work.steps[int(curve.count[lane]) if end else 1]
-            outside = step.length[lane] * abs(end - curve.lever[lane])
-            kick = trial.strength[lane] * scattering * outside
-            results.end_variances[end, track] = (bb[0, lane] + bb[1, lane]) / 2 + kick
+        way = load(frame.tangent, lane)
+        way = plus(way, slope[0, lane] - frame.slope[0, lane], load(frame.u, lane))
+        way = plus(way, slope[1, lane] - frame.slope[1, lane], load(frame.v, lane))
+        for axis, component in enumerate(times(1 / norm(way), way)):
+            results.direction[axis, track] = component
+        # The scattering at an end hit lies outside the steps.
+        step = work.steps[int(curve.count[lane]) if end else 1]
+        outside = step.length[lane] * abs(end - curve.lever[lane])
+        kick = trial.strength[lane] * setup.scattering * outside
+        results.angle_variance[track] = (bb[0, lane] + bb[1, lane]) / 2 + kick
