@@ -123,3 +123,13 @@ def test_only_the_plain_paper_model_takes_it():
     changes += [{"detector": lar.replace(correlation=0.3)}]
     changes += [{"detector": jt.get_detector("silicon").replace(floating=False)}]
     assert not any(has_shortcut(tracks, replace(paper, **change)) for change in changes)
+
+
+def test_the_elementary_functions_equal_the_library():
+    from numba import vectorize
+
+    from jaxtrack.estimate.native.elementary import exp, log
+
+    x = np.random.default_rng(6).uniform(-690, 690, 10_000)
+    np.testing.assert_allclose(vectorize(lambda x: exp(x))(x), np.exp(x), rtol=1e-13)
+    np.testing.assert_allclose(vectorize(lambda x: log(x))(np.exp(x)), x, rtol=1e-15, atol=1e-13)

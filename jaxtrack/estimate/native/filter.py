@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxtrack.estimate.native.compiling import LANES, fields, inlined, routine
+from jaxtrack.estimate.native.elementary import exp, log
 
 
 def step_type(dtype: Any) -> np.dtype:
@@ -20,7 +21,7 @@ def trial_type(dtype: Any) -> np.dtype:
     """The determinant of the innovations is _RESCALE ** scalings / product."""
     sums = fields("strength excess_chi2 product scalings", 1, dtype)
     state = fields("offset slope aa ab bb", 2, dtype)
-    return np.dtype(fields("theta value ceiling") + sums + state)
+    return np.dtype(fields("theta value bound") + sums + state)
 
 
 # `with_a` and `with_b` are the covariance of the first step's slope with the present state.
@@ -29,11 +30,13 @@ _ONE, _RESCALE = np.float32(1), np.float32(2**60)  # plain numbers would turn fl
 
 
 @routine
-def log_likelihood(steps: Any, views: int, alike: bool, trials: Any) -> None:
-    """Fill in the `value` of each trial at its `strength`, less a constant.
+def weigh(tracks: tuple[Any, int, bool], trials: Any) -> None:
+    """Fill in the `value` of each trial: the log-likelihood at its `theta`, less a constant.
 
-    Views whose errors are `alike` share a covariance. If there is one view, the second is empty.
+    `tracks` are the steps, the number of views, and whether their errors are alike. If there is
+    one view, the second is empty.
     """
+    steps, views, alike = tracks
     _begin(steps, trials)
     expected = np.float32(views)
     for i in range(2, len(steps)):
@@ -52,7 +55,7 @@ def log_likelihood(steps: Any, views: int, alike: bool, trials: Any) -> None:
     for number in range(len(trials)):
         trial = trials[number]
         for lane in range(LANES):
-            logs = trial.scalings[lane] * math.log(2.0**60) - _log(np.float64(trial.product[lane]))
+            logs = trial.scalings[lane] * math.log(2.0**60) - log(np.float64(trial.product[lane]))
             trial.value[lane] = -(trial.excess_chi2[lane] + (views if alike else 1) * logs) / 2
 
 
@@ -79,6 +82,8 @@ def _begin(steps: Any, trials: Any) -> None:
     first, step = steps[0], steps[1]
     for number in range(len(trials)):
         trial = trials[number]
+        for lane in range(LANES):
+            trial.strength[lane] = exp(-2 * trial.theta[lane])
         for lane in range(LANES):
             trial.excess_chi2[lane], trial.product[lane], trial.scalings[lane] = 0, 1, 0
             inverse = _ONE / step.length[lane]
@@ -135,19 +140,3 @@ def _smooth(step: Any, trial: Any, ends: Any, view: int, lane: int) -> None:
     ends.chi2[at] += miss * miss * precision * step.real[lane]
     if step.real[lane]:
         ends.last_slope[at], ends.last_bb[at] = trial.slope[at], trial.bb[at]
-
-
-_ROOT_OF_HALF = int(np.float64(0.5**0.5).view(np.int64))
-_SERIES = tuple(2 / power for power in range(15, 0, -2))
-
-
-@inlined
-def _log(x: float) -> float:
-    """Of a positive number, to 1e-14. Unlike the library's, it vectorises."""
-    bits = np.float64(x).view(np.int64)
-    exponent = (bits - _ROOT_OF_HALF) >> 52
-    mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
-    tanh, total = (mantissa - 1) / (mantissa + 1), 0.0
-    for coefficient in _SERIES:
-        total = total * tanh * tanh + coefficient
-    return exponent * math.log(2.0) + total * tanh

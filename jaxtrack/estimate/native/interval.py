@@ -3,80 +3,81 @@
 import math
 from typing import Any
 
-from jaxtrack.estimate.native.compiling import LANES, inlined, routine
-from jaxtrack.estimate.native.filter import log_likelihood
+import numpy as np
+
+from jaxtrack.estimate.native.compiling import LANES, fields, inlined, routine
+from jaxtrack.estimate.native.filter import weigh
 from jaxtrack.estimate.search import DROP, MAX_STEPS, SKEW
+
+# Of one side: the bracket, the last trial, and whether the walk in from the grid's end goes on.
+ROOT = np.dtype(fields("going inner outer theta z walking"))
 
 
 @routine
 def find_interval(tracks: Any, grid: Any, roots: Any, trials: Any, found: Any) -> None:
     """`roots` and `trials` have a row for each side."""
     for side in range(2):
-        trial = trials[side]
-        for lane in range(LANES):
-            trial.theta[lane] = _first_trial(grid, lane, side, found[lane], roots[side, lane])
+        _begin(grid, side, found, roots[side], trials[side])
     for _ in range(MAX_STEPS):
-        for trial in trials:
-            for lane in range(LANES):
-                trial.strength[lane] = math.exp(-2 * trial.theta[lane])
-        log_likelihood(*tracks, trials)
-        going = False
-        for side in range(2):
-            for lane in range(LANES):
-                trial, root = trials[side], roots[side, lane]
-                if root.going:
-                    z = _root_of_fall(found[lane], trial.value[lane])
-                    trial.theta[lane] = _next_trial(found[lane], root, trial.theta[lane], z)
-                    going |= root.going > 0
-        if not going:
+        weigh(tracks, trials)
+        if not _narrow(found, roots[0], trials[0]) | _narrow(found, roots[1], trials[1]):
             break
     for lane in range(LANES):
-        found[lane].low, found[lane].high = trials[0].theta[lane], trials[1].theta[lane]
+        found.low[lane], found.high[lane] = trials[0].theta[lane], trials[1].theta[lane]
 
 
-@inlined
-def _root_of_fall(peak: Any, value: float) -> float:
-    return math.sqrt(max(peak.height - value, 1e-12) / DROP)
-
-
-@inlined
-def _first_trial(grid: Any, lane: int, side: int, peak: Any, root: Any) -> float:
+@routine
+def _begin(grid: Any, side: int, found: Any, root: Any, trial: Any) -> None:
     """Walk in from an end of the grid, up to the peak or a point that is high enough."""
-    last = len(grid) - 1
-    outward, end = 2 * side - 1, side * last
-    point = end
-    while (grid[point].theta[lane] - peak.theta) * outward > 0 and point != last - end:
-        if grid[point].value[lane] >= peak.height - DROP:
-            break
-        point -= outward
-    root.going = point != end
-    if point == end:
-        return grid[end].theta[lane]
-    inner, outer = grid[point].theta[lane], grid[point + outward]
-    root.inner = inner if (inner - peak.theta) * outward > 0 else peak.theta
-    root.outer = root.theta = outer.theta[lane]
-    root.z = _root_of_fall(peak, outer.value[lane])
-    width = 1 / math.sqrt(-peak.curvature)
-    return _inside(root, peak.theta + outward * width - SKEW * width**2 / 6)
+    outward, end = 2 * side - 1, side * (len(grid) - 1)
+    for lane in range(LANES):
+        root.going[lane], root.walking[lane] = 0.0, 1.0
+        root.inner[lane], root.outer[lane] = found.theta[lane], grid[end].theta[lane]
+    for distance in range(len(grid)):
+        point = grid[end - outward * distance]
+        for lane in range(LANES):
+            theta, value = point.theta[lane], point.value[lane]
+            outside = (root.walking[lane] > 0) & ((theta - found.theta[lane]) * outward > 0)
+            low = outside & (value < found.height[lane] - DROP)
+            root.walking[lane], root.going[lane] = low, max(root.going[lane], low)
+            root.inner[lane] = theta if outside & ~low else root.inner[lane]
+            root.outer[lane] = theta if low else root.outer[lane]
+            root.z[lane] = value if low else root.z[lane]
+    for lane in range(LANES):
+        inner, outer = root.inner[lane], root.outer[lane]
+        root.theta[lane], root.z[lane] = outer, _root_of_fall(found.height[lane], root.z[lane])
+        width = 1 / math.sqrt(-found.curvature[lane])
+        guess = _inside(inner, outer, found.theta[lane] + outward * width - SKEW * width**2 / 6)
+        trial.theta[lane] = guess if root.going[lane] else outer
+
+
+@routine
+def _narrow(found: Any, root: Any, trial: Any) -> bool:
+    """Choose the next trials. False if no lane needs one."""
+    wanted = False
+    for lane in range(LANES):
+        theta, peak, curvature = trial.theta[lane], found.theta[lane], found.curvature[lane]
+        z, going = _root_of_fall(found.height[lane], trial.value[lane]), root.going[lane] > 0
+        inner, outer = (theta, root.outer[lane]) if z < 1 else (root.inner[lane], theta)
+        secant = theta + (1 - z) * (theta - root.theta[lane]) / (z - root.z[lane])
+        linear = abs(theta - peak) * math.sqrt(-curvature)
+        regular = (abs(linear - z) < 0.3 * z) & (curvature < -8)
+        scaled = peak + (theta - peak) * 2 / (linear + math.sqrt(linear**2 + 4 * (z - linear)))
+        close = abs(z - 1) < (0.08 if regular else 0.005)
+        trusted = regular & (abs(z - 1) < 0.3) & (_inside(inner, outer, scaled) == scaled)
+        moved = scaled if trusted else theta if close else _inside(inner, outer, secant)
+        trial.theta[lane] = moved if going else theta
+        root.inner[lane], root.outer[lane], root.theta[lane], root.z[lane] = inner, outer, theta, z
+        root.going[lane] = going = going & ~close & (abs(outer - inner) > 1e-4)
+        wanted |= going
+    return wanted
 
 
 @inlined
-def _inside(root: Any, theta: float) -> float:
-    between = (theta - root.inner) * (root.outer - theta) >= 0
-    return theta if between else (root.inner + root.outer) / 2
+def _root_of_fall(height: float, value: float) -> float:
+    return math.sqrt(max(height - value, 1e-12) / DROP)
 
 
 @inlined
-def _next_trial(peak: Any, root: Any, theta: float, z: float) -> float:
-    root.inner, root.outer = (theta, root.outer) if z < 1 else (root.inner, theta)
-    secant = theta + (1 - z) * (theta - root.theta) / (z - root.z)
-    root.theta, root.z = theta, z
-    linear = abs(theta - peak.theta) * math.sqrt(-peak.curvature)
-    regular = abs(linear - z) < 0.3 * z and peak.curvature < -8
-    close = abs(z - 1) < (0.08 if regular else 0.005)
-    root.going = not close and abs(root.outer - root.inner) > 1e-4
-    scale = 2 / (linear + math.sqrt(linear**2 + 4 * (z - linear)))
-    scaled = peak.theta + (theta - peak.theta) * scale
-    if regular and abs(z - 1) < 0.3 and _inside(root, scaled) == scaled:
-        return scaled
-    return theta if close else _inside(root, secant)
+def _inside(inner: float, outer: float, theta: float) -> float:
+    return theta if (theta - inner) * (outer - theta) >= 0 else (inner + outer) / 2

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxtrack.estimate.batching import cores, in_threads
 from jaxtrack.estimate.native.compiling import LANES, entry_point, records, routine
+from jaxtrack.estimate.native.elementary import log
 from jaxtrack.estimate.native.filter import ENDS, describe, step_type
 from jaxtrack.estimate.native.gather import Batch, gather, screen
 from jaxtrack.estimate.native.search import Search, search
@@ -101,7 +102,7 @@ def _compiled(digest: str) -> Any:
 
     @entry_point
     def fit_all(batch: Batch, setup: Setup, work: _Work, results: Results) -> str:
-        errors, curve, found = setup.errors, work.curve[0], work.search.found
+        errors, curve, found = setup.errors, work.curve[0], work.search.found[0]
         alike = setup.views == 1 or errors[0] == errors[1] == errors[2]
         for first in range(0, len(batch.tracks), LANES):
             work.curve.view(np.float64)[:] = 0.0
@@ -116,7 +117,7 @@ def _compiled(digest: str) -> Any:
             search(steps, setup.views, alike, curve.doubts, work.search)
             trials = work.search.trials[:1]
             for lane in range(LANES):
-                trials[0].strength[lane] = math.exp(-2 * found[lane].theta)
+                trials[0].theta[lane] = found.theta[lane]
             describe(steps, trials, work.ends[0])
             _store(batch.tracks[first : first + LANES], setup, work, results)
         return digest
@@ -140,28 +141,23 @@ def _add_matter(scattering: float, curve: Any, steps: Any, found: Any) -> None:
             curve.information[lane] += real / min(step.variance[0, lane], step.variance[1, lane])
     for lane in range(LANES):
         matter = scattering * curve.total[lane]
-        low = math.log(matter / (LARGEST_VARIANCE * curve.count[lane])) / 2
-        high = math.log(curve.information[lane] * matter * curve.total[lane] ** 2 / THINNEST**4) / 2
-        found[lane].first, found[lane].last = low, max(high, low + math.log(20))
+        low = log(matter / (LARGEST_VARIANCE * curve.count[lane])) / 2
+        high = log(curve.information[lane] * matter * curve.total[lane] ** 2 / THINNEST**4) / 2
+        found.first[lane], found.last[lane] = low, max(high, low + math.log(20))
 
 
 @routine
 def _store(tracks: Any, setup: Setup, work: _Work, results: Results) -> None:
-    curve, ends, trial, end = (
-        work.curve[0],
-        work.ends[0],
-        work.search.trials[0],
-        int(setup.backward),
-    )
+    curve, ends, end = work.curve[0], work.ends[0], int(setup.backward)
+    found, trial = work.search.found[0], work.search.trials[0]
     slope, bb = (ends.last_slope, ends.last_bb) if end else (ends.first_slope, ends.first_bb)
     frame = work.frames[end]
     for lane, track in enumerate(tracks):
         if curve.doubts[lane] or folds(curve, lane):
             continue
-        found = work.search.found[lane]
-        for row, theta in enumerate((found.theta, found.low, found.high)):
-            p = 0.0 if theta < found.first + EDGE else math.exp(theta)
-            results.momenta[row, track] = np.inf if theta > found.last - EDGE else p
+        for row, theta in enumerate((found.theta[lane], found.low[lane], found.high[lane])):
+            p = 0.0 if theta < found.first[lane] + EDGE else math.exp(theta)
+            results.momenta[row, track] = np.inf if theta > found.last[lane] - EDGE else p
         results.done[track], results.length[track] = True, curve.total[lane]
         results.chi2[track] = ends.chi2[0, lane] + ends.chi2[1, lane]
         way = load(frame.tangent, lane)

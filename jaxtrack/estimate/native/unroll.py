@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxtrack.estimate.native.compiling import LANES, fields, inlined, routine
+from jaxtrack.estimate.native.elementary import exp, log
 from jaxtrack.estimate.native.vectors import Vector, chord, dot, load, norm, plus, store, times
 from jaxtrack.tracks.unroll import ANGLE_NOISE, FOLDED, STRIDE
 
@@ -90,16 +91,16 @@ def _pace(hits: Any, noise: float, views: int, curve: Any) -> None:
             curve.cosines[lane] += cosine if real & (i >= 2 * STRIDE) else 0.0
     for lane in range(LANES):
         count = curve.count[lane]
-        spacing, bending = norm(chord(hits[0], hits[-1], lane)) / count, 0.0
-        if count >= 2 * STRIDE:
-            stride = curve.lengths[lane] / (count + 1 - STRIDE) + 1e-15
-            alike = curve.cosines[lane] / (count + 1 - 2 * STRIDE)
-            bending = -math.log(max(alike, 0.3)) - 3 * views * noise / stride**2
-            spacing, bending = stride / STRIDE, max(bending, -0.01) / (2 / 3 * STRIDE)
-        tension = (noise / (2 * ANGLE_NOISE * spacing) ** 2) ** (2 / 3)
+        stride = curve.lengths[lane] / (count + 1 - STRIDE) + 1e-15
+        alike = curve.cosines[lane] / (count + 1 - 2 * STRIDE)
+        bending = max(-log(max(alike, 0.3)) - 3 * views * noise / stride**2, -0.01)
+        short = norm(chord(hits[0], hits[len(hits) - 1], lane)) / count, 0.0
+        long = stride / STRIDE, bending / (2 / 3 * STRIDE)
+        spacing, bending = long if count >= 2 * STRIDE else short
+        tension = exp(2 / 3 * log(noise / (2 * ANGLE_NOISE * spacing) ** 2))
         damping = 1 / math.sqrt(1 + 4 * tension) ** 3
         curve.spacing[lane], curve.tension[lane] = spacing, tension
-        curve.stretch[lane] = math.exp(bending * tension * (2 + 6 * tension) * damping)
+        curve.stretch[lane] = exp(bending * tension * (2 + 6 * tension) * damping)
         curve.excess[lane] = views * noise * damping / spacing
 
 
