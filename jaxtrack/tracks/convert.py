@@ -134,6 +134,9 @@ def _validated(tracks: Tracks) -> Tracks:
         raise InputError("Tracks.offsets must be integers that rise from 0 to the number of hits.")
     if tracks.axes not in ("xyz", "xz", "yz"):
         raise InputError(f"Tracks.axes is {tracks.axes!r}: use 'xyz', 'xz' or 'yz'.")
+    measured = [axis in tracks.axes for axis in "xyz"]
+    if not all(measured) and points[:, measured.index(False)].any():
+        points = np.where(measured, points, 0.0)
     fields: dict[str, Any] = {"points": points, "offsets": offsets.astype(np.int64, copy=False)}
     for name in ("sigma", "p_true"):
         if getattr(tracks, name) is not None:

@@ -76,14 +76,16 @@ def record(*arguments):
     return result
 Kernel.__call__ = record
 tracks = jt.read({str(DATA / "silicon.parquet")!r}).take(numpy.arange(2000) % 1000)
-fit = jt.fit(tracks, "silicon", model="gaussian")
+fit = jt.fit(tracks, jt.get_detector("silicon").replace(floating=False), model="paper")
 numpy.savez({str(tmp_path / "fit.npz")!r}, p=fit.p, devices=len(used))
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     subprocess.run([sys.executable, "-c", program], env=environment, check=True)
     with np.load(tmp_path / "fit.npz") as found:
         assert found["devices"] == 2
-        alone = jt.fit(geant4("silicon"), "silicon", model="gaussian")
+        fixed = jt.get_detector("silicon").replace(floating=False)  # which takes no shortcut
+        alone = jt.fit(geant4("silicon"), fixed, model="paper")
+        assert np.isfinite(alone.p).mean() > 0.9
         np.testing.assert_array_equal(found["p"], np.tile(alone.p, 2))
 
 

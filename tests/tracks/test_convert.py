@@ -123,3 +123,9 @@ def test_arrays_need_no_table_library():
         "as_tracks([np.ones((2, 3))]); print({'pandas', 'awkward', 'pyarrow'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_a_coordinate_that_was_not_measured_is_zero():
+    points = np.arange(1.0, 10).reshape(3, 3)
+    tracks = as_tracks(Tracks(points, np.array([0, 3]), axes="xz"))
+    np.testing.assert_array_equal(tracks.points, points * [1, 0, 1])
