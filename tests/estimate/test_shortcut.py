@@ -89,8 +89,8 @@ def test_tracks_that_need_care_are_left_to_the_kernels(detector, pitch):
         bad += [np.delete(good, 20, axis=0), spoiled(good, (20, 2), good[20, 2] + 0.3)]
         bad += [paper_track(np.random.default_rng(2), 300, np.ones(60), sigma)]
     past_a_marker = good + np.array([0, 0, 499 - 20 * pitch])
-    tracks = as_tracks([good, past_a_marker, *bad])
-    assert list(fit_by_shortcut(tracks, settings)["status"]) == ["ok"] * 2 + ["failed"] * len(bad)
+    tracks = as_tracks([good, past_a_marker, good - good[0], *bad])
+    assert list(fit_by_shortcut(tracks, settings)["status"]) == ["ok"] * 3 + ["failed"] * len(bad)
     assert_same(jt.fit(tracks, detector, model="paper").columns, _by_kernels(tracks, settings))
 
 

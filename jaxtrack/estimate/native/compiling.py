@@ -1,11 +1,13 @@
 """How Numba compiles this package, and arrays that hold a number for each of a few tracks."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import ir
+from numba.core.caching import FunctionCache
 from numba.core.cgutils import get_or_insert_function
 from numba.core.compiler import Compiler
 from numba.extending import intrinsic
@@ -29,6 +31,26 @@ class _DistinctArrays(Compiler):
         return super().define_pipelines()
 
 
+class _ForgivingCache(FunctionCache):
+    """Numba's own fails on a full disk, and on every run after an entry was cut off."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # a damaged pickle can raise anything
+            return self._forget()
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except Exception:  # the index is written first, and may now name a file of older code
+            self._forget()
+
+    def _forget(self) -> None:
+        with suppress(OSError):
+            self.flush()
+
+
 def routine(function: Callable[..., Any]) -> Any:
     """For calls from other compiled code. No two of its arguments may overlap."""
     return numba.njit(pipeline_class=_DistinctArrays, **_INNER)(function)
@@ -41,10 +63,10 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 def entry_point(function: Callable[..., Any]) -> Any:
     """For calls from Python. Its code is kept on disk, if there is a place for it."""
-    try:
-        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
-    except RuntimeError:
-        return numba.njit(nogil=True, **_OPTIONS)(function)
+    compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    with suppress(RuntimeError):  # no folder can be written to
+        compiled._cache = _ForgivingCache(function)
+    return compiled
 
 
 def _prefetch(_: Any, array: Any, index: Any) -> Any:

@@ -67,11 +67,11 @@ def screen(hits: Any, pitch: float, curve: Any, steps: Any) -> None:
             curve.first_suspect[lane] += 1.0 if plain & (curve.first_suspect[lane] == i) else 0.0
     for lane in range(LANES):
         for i in range(int(curve.first_suspect[lane]), int(curve.count[lane]) + 1):
-            curve.doubts[lane] += _may_be_unset(hits, i, lane)
+            curve.doubts[lane] += _may_be_unset(hits, i, int(curve.count[lane]), lane)
 
 
 @inlined
-def _may_be_unset(hits: Any, i: int, lane: int) -> bool:
+def _may_be_unset(hits: Any, i: int, last: int, lane: int) -> bool:
     """True of all that `tracks/cleaning.py` would not plainly keep."""
     point = load(hits[i].point, lane)
     suspect = _is_level(point)
@@ -80,6 +80,9 @@ def _may_be_unset(hits: Any, i: int, lane: int) -> bool:
             suspect |= np.float32(abs(value)) in _MARKERS
             if not abs(value) < LARGEST_COORDINATE:
                 return True
+    if i == 0 and _size(point) == 0:  # simulated tracks often start at the origin
+        mean_step = _size(chord(hits[1], hits[last], lane)) / last
+        return not _size(chord(hits[0], hits[1], lane)) < 10 * mean_step
     if not suspect or i < 2:
         return suspect
     step, before = chord(hits[i - 1], hits[i], lane), chord(hits[i - 2], hits[i - 1], lane)
