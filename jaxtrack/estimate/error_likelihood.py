@@ -10,8 +10,11 @@ from jax import Array
 from jaxtrack.estimate.compiling import Kernel, native_routine
 from jaxtrack.estimate.kernels import Hypothesis, Recipe
 from jaxtrack.estimate.posterior import Posterior
+from jaxtrack.numerics import running_sum
 from jaxtrack.physics.detector import Detector
 from jaxtrack.tracks.path import SMALLEST_ERROR, Hits, Path
+
+_AROUND = 16  # steps: several times as far as unrolling smooths
 
 
 class Views(NamedTuple):
@@ -33,11 +36,21 @@ def four_views(recipe: Recipe, hits: Hits, detector: Detector) -> Views:
         u, v = x[:, :1], x[:, 1:]
         return jnp.concatenate([x, (u + v) / math.sqrt(2), (u - v) / math.sqrt(2)], axis=1)
 
-    variances = []
-    for axis, component in enumerate(track.frames.axes):
-        share = with_diagonals(jnp.concatenate([component[:1], component])) ** 2
-        variances.append(share * hits.sigma[:, None, :, axis] ** 2)
-    return Views(path._replace(rise=with_diagonals(path.rise)), tuple(variances))
+    # The frame at a hit tilts with the errors of its neighbours. Taken as it is, the tilt would
+    # pass for a large error along the track.
+    squares = [with_diagonals(_sum_around(x * path.valid)) ** 2 for x in track.frames.axes]
+    norm = sum(squares)
+    variances = tuple(
+        jnp.where(norm > 0, square / norm, 1) * hits.sigma[:, None, :, axis] ** 2
+        for axis, square in enumerate(squares)
+    )
+    return Views(path._replace(rise=with_diagonals(path.rise)), variances)
+
+
+def _sum_around(steps: Array) -> Array:
+    """For each hit, over the steps on both sides of it."""
+    total = running_sum(jnp.pad(steps, [(_AROUND + 1, _AROUND), (0, 0), (0, 0)]))
+    return total[2 * _AROUND :] - total[: -2 * _AROUND]
 
 
 @Kernel

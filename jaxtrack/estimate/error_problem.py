@@ -15,6 +15,7 @@ from jaxtrack.estimate.settings import Settings
 from jaxtrack.estimate.stages import Runner
 from jaxtrack.estimate.status import Status
 from jaxtrack.tracks.container import Tracks
+from jaxtrack.tracks.path import SMALLEST_ERROR
 
 _MOST_CORRELATED = 0.97  # errors that wander further than this look like scattering
 _FEW_TRACKS = 20
@@ -56,7 +57,9 @@ class ErrorProblem:
         self.views = list(run_blocks(unrolled, self.blocks, self.team.devices))
         self.hits, self.limits = int(counts.sum()), limits.T
         self.start = np.concatenate([values, theta])
-        self.scale = np.concatenate([np.full(4, 2 / np.sqrt(self.hits)), np.full(len(theta), 0.2)])
+        # Roughly the uncertainty of each unknown. An axis along the tracks hardly shows.
+        seen = self.hits * np.append(4 * np.mean([_visibility(x) for x in self.views], 0), 1)
+        self.scale = np.concatenate([2 / np.sqrt(seen + 4), np.full(len(theta), 0.2)])
 
     def starts(self) -> list[np.ndarray]:
         """A slow track with good hits can mimic a fast one with wandering hits: try both."""
@@ -101,6 +104,13 @@ class ErrorProblem:
         profile = rows[:4, :4] + response @ rows[:4, 4:].T
         size, axes = np.linalg.eigh((profile + profile.T) / 2)
         return axes / np.maximum(size, 1 / 12) @ axes.T, response, curvature
+
+
+def _visibility(views: Views) -> np.ndarray:
+    """For each axis, the mean square of its share in the views' error variances."""
+    parts, valid = np.array(views.variances)[:, 1:], np.asarray(views.path.valid)
+    squares = (parts / (parts.sum(0) + SMALLEST_ERROR**2)) ** 2
+    return (squares * valid).mean((1, 2, 3)) / valid.mean()
 
 
 def minimise(
