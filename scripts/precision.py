@@ -1,7 +1,7 @@
 """How far float32 moves the momenta of the samples of scripts.samples from those of float64.
 
 The tracks are first moved a kilometre from the origin. A shift is in percent of the track's own
-statistical error, which is half its interval in ln p.
+statistical error, which is half its interval. Both are in 1/p^2, where straight tracks count too.
 """
 
 import argparse
@@ -22,10 +22,9 @@ def shifts(path: Path, model: str) -> np.ndarray:
         jt.fit(tracks, sample.detector, model=model, precision=precision, **sample.options)
         for precision in ("float64", "float32")
     )
-    with np.errstate(invalid="ignore"):
-        below, above = np.log(double.p / double.p_low), np.log(double.p_high / double.p)
-        error = np.where(np.isfinite(above), (below + above) / 2, below)
-        return 100 * np.where(single.p == double.p, 0, abs(np.log(single.p / double.p)) / error)
+    error = (double.p_low**-2 - double.p_high**-2) / 2
+    shift = 100 * abs(single.p**-2 - double.p**-2) / error
+    return np.where(np.isnan(single.p) & np.isnan(double.p), 0, shift)
 
 
 def main() -> None:

@@ -5,7 +5,14 @@ It runs on the host. Where the values are too rough to interpolate, it climbs th
 
 import numpy as np
 
-from jaxtrack.estimate.search import Curve, Found, by_differences, highest_peak, with_interval
+from jaxtrack.estimate.search import (
+    Curve,
+    Found,
+    by_differences,
+    highest_peak,
+    peak_or_edge,
+    with_interval,
+)
 
 _GRID_POINTS = 15
 _FOCUS = 2.5  # the grid's points are closest within this many of the pilot's errors
@@ -24,7 +31,7 @@ def frugal_search(
         values, seen = _explore(curve, grid, np.abs(grid - pilot).argmin(0))
         between = _interpolated(curve, grid, values, seen)
         peak = highest_peak(by_differences(between), grid, values, tolerance=0.06)
-        return with_interval(between, peak, grid, values)
+        return with_interval(between, peak_or_edge(peak, grid[-1], values[-1]), grid, values)
 
 
 def _explore(curve: Curve, grid: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxtrack.estimate.compiling import Kernel, in_narrow_blocks, native_routine
 from jaxtrack.estimate.posterior import Posterior, Prior
-from jaxtrack.estimate.search import EDGE, Found, by_differences, rough_peak, search
+from jaxtrack.estimate.search import EDGE, Found, by_autodiff, by_differences, rough_peak, search
 from jaxtrack.estimate.strays import stray_hits
 from jaxtrack.estimate.widening import by_range, widened
 from jaxtrack.kalman.filter import row, run_filter
@@ -25,7 +25,7 @@ from jaxtrack.tracks.path import Hits, Path, trace
 from jaxtrack.tracks.unroll import Frames, Unrolled
 
 GRID_POINTS = 12
-_DIFFERENCE = {"float64": 2e-3, "float32": 0.05}  # in theta, for the derivatives
+_DIFFERENCE = 2e-3  # in theta, for the derivatives
 _KINK_PULL = 7.0  # standard deviations of a kick, hit errors included
 
 Columns = dict[str, Array]
@@ -110,7 +110,9 @@ def _searched(
     else:
         posterior = recipe.rounded(exact)
         curve = partial(posterior.gaussian, prior=recipe.prior)
-        derivatives = by_differences(curve, _DIFFERENCE[recipe.precision])
+        # Near an edge the curve is so level that differences in float32 are only rounding.
+        single = recipe.precision == "float32"
+        derivatives = by_autodiff(curve) if single else by_differences(curve, _DIFFERENCE)
         found = search(curve, derivatives, rough, recipe.rounded(grid), stragglers=stragglers)
         theta, late = found.theta, jnp.isnan(found.theta + found.low + found.high)
         columns = _momenta(exact, found, grid)

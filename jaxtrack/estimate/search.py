@@ -90,12 +90,15 @@ def search(
 
 
 def rough_peak(rough: Curve, grid: Array, values: Array, stragglers: Array = 0) -> Peak:
-    """The curve levels off toward both edges, and there a peak must stand clear of rounding."""
     peak = highest_peak(by_differences(rough, step=0.1), grid, values, 0.15, stragglers)
     for edge in (0, -1):
-        level = values[edge] > peak.height - ROUNDING
-        peak = _choose(level, Peak(grid[edge], values[edge], 0 * values[edge]), peak)
+        peak = peak_or_edge(peak, grid[edge], values[edge])
     return peak
+
+
+def peak_or_edge(peak: Peak, edge: Array, value: Array) -> Peak:
+    """The curve levels off toward an edge, and there a peak must stand clear of rounding."""
+    return _choose(value > peak.height - ROUNDING, Peak(edge, value, 0 * value), peak)
 
 
 def with_interval(

@@ -74,3 +74,11 @@ def test_float32_agrees_far_from_the_origin():
     tracks = replace(tracks, points=tracks.points + 1e5)
     double, single = (jt.fit(tracks, "lar", precision=name) for name in ("float64", "float32"))
     assert np.max(abs(single.p - double.p) / ((double.p_high - double.p_low) / 2)) < 0.02
+
+
+def test_float32_finds_a_peak_that_lies_close_to_the_range():
+    tracks, options = geant4("lar_protons"), {"particle": "proton", "model": "gaussian"}
+    double, single = (
+        jt.fit(tracks, "lar", precision=name, **options) for name in ("float64", "float32")
+    )
+    assert np.max(abs(single.p - double.p) / ((double.p_high - double.p_low) / 2)) < 1e-3
