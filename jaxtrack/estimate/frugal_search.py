@@ -3,6 +3,8 @@
 It runs on the host. Where the values are too rough to interpolate, it climbs the curve itself.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from jaxtrack.estimate.search import (
@@ -30,8 +32,11 @@ def frugal_search(
         grid = pilot + focus * np.sinh(np.linspace(low, high, _GRID_POINTS))
         values, seen = _explore(curve, grid, np.abs(grid - pilot).argmin(0))
         between = _interpolated(curve, grid, values, seen)
-        peak = highest_peak(by_differences(between), grid, values, tolerance=0.06)
-        return with_interval(between, peak_or_edge(peak, grid[-1], values[-1]), grid, values)
+        # Differences across two polynomials would read the small jump between them as a bend.
+        derivatives = by_differences(lambda theta: between(theta, theta[1:2]))
+        peak = highest_peak(derivatives, grid, values, tolerance=0.06)
+        peak = peak_or_edge(peak, grid[-1], values[-1])
+        return with_interval(lambda theta: between(theta, theta), peak, grid, values)
 
 
 def _explore(curve: Curve, grid: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -51,17 +56,19 @@ def _explore(curve: Curve, grid: np.ndarray, start: np.ndarray) -> tuple[np.ndar
     return np.where(seen, values, -1e30), seen
 
 
-def _interpolated(curve: Curve, grid: np.ndarray, values: np.ndarray, seen: np.ndarray) -> Curve:
-    """Newton's polynomial through the nearest points that were seen, for tracks that are smooth."""
+def _interpolated(
+    curve: Curve, grid: np.ndarray, values: np.ndarray, seen: np.ndarray
+) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """For smooth tracks, Newton's polynomial at `theta` through the points seen around `near`."""
     differences = [values]
     for order in range(1, _STENCIL):
         differences.append(np.diff(differences[-1], axis=0) / (grid[order:] - grid[:-order]))
     first, last = seen.argmax(0), seen.argmax(0) + seen.sum(0) - _STENCIL
     tracks = np.arange(grid.shape[1])
 
-    def polynomial(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def polynomial(theta: np.ndarray, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Its value, and about what its highest term adds between its middle points."""
-        nearest = (theta[:, None] > (grid[1:] + grid[:-1]) / 2).sum(1)
+        nearest = (near[:, None] > (grid[1:] + grid[:-1]) / 2).sum(1)
         start = np.clip(nearest - _STENCIL // 2, first, last)
         value = highest = differences[-1][start, tracks]
         for order in reversed(range(_STENCIL - 1)):
@@ -72,9 +79,9 @@ def _interpolated(curve: Curve, grid: np.ndarray, values: np.ndarray, seen: np.n
         return value, np.abs(highest) * spacing ** (_STENCIL - 1) / 2
 
     near_top = values > values.max(0) - _FALL
-    smooth = ((polynomial(grid)[1] < _SMOOTH) | ~near_top).all(0)
+    smooth = ((polynomial(grid, grid)[1] < _SMOOTH) | ~near_top).all(0)
 
-    def between(theta: np.ndarray) -> np.ndarray:
-        return np.where(smooth, polynomial(theta)[0], curve(np.where(smooth, np.nan, theta)))
+    def between(theta: np.ndarray, near: np.ndarray) -> np.ndarray:
+        return np.where(smooth, polynomial(theta, near)[0], curve(np.where(smooth, np.nan, theta)))
 
     return between

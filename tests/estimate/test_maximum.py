@@ -127,6 +127,20 @@ def test_the_frugal_search_finds_smooth_peaks_in_few_trials_and_rough_ones_too()
     assert np.all(abs(found.high - np.minimum(peak + width, wall)) < 0.03 * width)
 
 
+def test_the_frugal_search_is_steady_under_rounding_where_the_curve_is_nearly_level():
+    rng = np.random.default_rng(3)
+    peak, depth = rng.uniform(3, 5, 5000), rng.uniform(0.1, 1, 5000)
+    pilot, limits = peak + rng.normal(0, 0.3, 5000), np.broadcast_to([[-2.0], [12.0]], (2, 5000))
+
+    def found(rounding):
+        def curve(theta):  # of a particle that may just have stopped
+            return rng.normal(-depth * np.expm1(1.5 * (theta - peak)) ** 2, rounding)
+
+        return frugal_search(curve, pilot, -45 * depth, limits).theta
+
+    assert np.max(abs(found(1e-5) - found(0))) < 0.02
+
+
 def test_the_posterior_curve_and_its_width(sample):
     given, curves, fit = sample
     index = int(np.argmin(fit.p_high / fit.p_low))
