@@ -23,7 +23,23 @@ _OPTIONS: dict[str, Any] = {
 _INNER: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
 
 
-class _DistinctArrays(Compiler):
+class _WideVectors(Compiler):
+    """On Intel CPUs, LLVM leaves half of each AVX-512 register unused unless it is told to."""
+
+    def define_pipelines(self) -> Any:
+        context = self.state.targetctx  # a copy, which only this function is compiled with
+        declare = context.declare_function
+
+        def declare_wide(*arguments: Any) -> Any:
+            function = declare(*arguments)
+            set.add(function.attributes, '"prefer-vector-width"="512"')  # unknown to llvmlite
+            return function
+
+        context.declare_function = declare_wide
+        return super().define_pipelines()
+
+
+class _DistinctArrays(_WideVectors):
     """Spares each loop a test for overlapping arrays, which costs as much as its work."""
 
     def define_pipelines(self) -> Any:
@@ -63,7 +79,7 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 def entry_point(function: Callable[..., Any]) -> Any:
     """For calls from Python. Its code is kept on disk, if there is a place for it."""
-    compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    compiled: Any = numba.njit(pipeline_class=_WideVectors, nogil=True, **_OPTIONS)(function)
     with suppress(RuntimeError):  # no folder can be written to
         compiled._cache = _ForgivingCache(function)
     return compiled
