@@ -19,7 +19,9 @@ def pytest_configure(config):
     collect_garbage_seldom()
     if not hasattr(config, "workerinput"):
         # Most of what is compiled here runs once, and is not worth polishing.
-        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+        hasty = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
+        os.environ.setdefault("XLA_FLAGS", hasty)
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
         folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         config.add_cleanup(folder.cleanup)
         os.environ["JAXTRACK_CACHE"] = os.environ.setdefault(
