@@ -62,7 +62,6 @@ def start(folder, cache):
     environment = os.environ | {
         "JAXTRACK_CACHE": str(cache),
         "JAX_COMPILATION_CACHE_DIR": str(cache),
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
         "DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "10s",
     }
 
