@@ -7,20 +7,20 @@ from jaxtrack._version import __version__
 
 # Each public name and its module. They load on first use, so that `jaxtrack --help` needs no JAX.
 _PUBLIC = {
-    "Detector": "physics.detector",
+    "Detector": "detector.geometry",
     "Material": "physics.materials",
-    "get_detector": "physics.presets",
-    "Fit": "estimate.result",
-    "fit": "estimate.fit",
-    "calibrate": "estimate.calibration",
-    "examine": "estimate.examine",
-    "estimate_momentum": "estimate.traceable",
-    "log_likelihood": "estimate.traceable",
+    "get_detector": "detector.presets",
+    "Fit": "fitting.result",
+    "fit": "fitting.fit",
+    "calibrate": "fitting.calibration",
+    "examine": "fitting.examine",
+    "estimate_momentum": "inference.single_track",
+    "log_likelihood": "inference.single_track",
     "InputError": "errors",
     "InputWarning": "errors",
     "Tracks": "tracks.container",
-    "simulate": "tracks.simulation.run",
-    "simulate_hits": "tracks.simulation.traceable",
+    "simulate": "simulation.run",
+    "simulate_hits": "simulation.traceable",
     "read": "io",
 }
 _SUBPACKAGES = ("theory", "design", "plot")

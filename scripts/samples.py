@@ -18,8 +18,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtrack.physics.detector import Detector
-from jaxtrack.physics.presets import PRESETS, get_detector
+from jaxtrack.detector.geometry import Detector
+from jaxtrack.detector.presets import PRESETS, get_detector
 from scripts.geant4_tracks import MEDIA
 from scripts.smear import smear, write_hits
 

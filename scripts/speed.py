@@ -22,10 +22,10 @@ import jax
 import numpy as np
 
 import jaxtrack as jt
-from jaxtrack.estimate.compiling import Kernel, native_routine
-from jaxtrack.estimate.kernels import Recipe
+from jaxtrack.fitting.kernels import Recipe
 from jaxtrack.kalman.filter import Series, log_likelihood
 from jaxtrack.kalman.step import Step
+from jaxtrack.runtime.kernel import Kernel, native_routine
 from jaxtrack.tracks.container import Tracks
 from scripts import peers
 from scripts.score import score

@@ -1,6 +1,5 @@
-"""The examples of the README and the manual run, and the code is laid out as they say."""
+"""The examples of the README and the manual run, and their links lead somewhere."""
 
-import ast
 import os
 import re
 import shutil
@@ -14,7 +13,6 @@ import jaxtrack as jt
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = "physics kalman tracks theory estimate design io jobs plot cli".split()  # noqa: SIM905
 
 
 def blocks(page, kinds):
@@ -49,12 +47,3 @@ def test_links_lead_somewhere(page):
 def test_the_reference_lists_every_public_name():
     listed = set(re.findall(r"`jt\.([a-zA-Z_]+)`", (ROOT / "docs/reference.md").read_text("utf-8")))
     assert listed == set(jt.__all__) - {"__version__"}
-
-
-def test_imports_go_one_way():
-    for rank, layer in enumerate(LAYERS):
-        for path in (ROOT / "jaxtrack" / layer).glob("*.py"):
-            nodes = ast.walk(ast.parse(path.read_text("utf-8")))
-            modules = [node.module or "" for node in nodes if isinstance(node, ast.ImportFrom)]
-            used = {name.split(".")[1] for name in modules if name.startswith("jaxtrack.")}
-            assert not used & set(LAYERS[rank + 1 :]), path

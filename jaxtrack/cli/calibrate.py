@@ -21,8 +21,8 @@ def command(
     **options: Any,
 ) -> None:
     """Measure the hit errors from the tracks in HITS, and write a detector file."""
-    from jaxtrack.estimate.calibration import measure_errors
-    from jaxtrack.estimate.settings import Settings
+    from jaxtrack.fitting.calibration import measure_errors
+    from jaxtrack.fitting.settings import Settings
     from jaxtrack.io.atomic import atomic_path, check_destination
     from jaxtrack.jobs.local import ThisProcess
     from jaxtrack.jobs.run import Run

@@ -10,8 +10,8 @@ def command(name: str | None) -> None:
 
     With NAME, a preset or a file, print that detector as a file to start your own from.
     """
+    from jaxtrack.detector.presets import PRESETS, get_detector
     from jaxtrack.physics.materials import MATERIALS
-    from jaxtrack.physics.presets import PRESETS, get_detector
 
     if name is not None:
         # As bytes, because TOML is UTF-8 whatever the terminal's encoding.

@@ -10,8 +10,8 @@ def command() -> None:
 
     import numpy as np
 
-    from jaxtrack.estimate.fit import fit
-    from jaxtrack.estimate.result import text_table
+    from jaxtrack.fitting.fit import fit
+    from jaxtrack.fitting.result import text_table
     from jaxtrack.io import read
 
     with as_file(files("jaxtrack") / "data" / "example.parquet") as path:

@@ -13,7 +13,7 @@ from jaxtrack.cli.reading import reading_options
 from jaxtrack.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
-    from jaxtrack.estimate.settings import Settings
+    from jaxtrack.fitting.settings import Settings
     from jaxtrack.jobs.run import Run
     from jaxtrack.jobs.work import Workers
     from jaxtrack.plot.report.writing import Report
@@ -53,8 +53,8 @@ def command(
         raise InputError("--truth is used only in the report: give --report too.")
 
     from jaxtrack.cli.running import kept_parts, progress_bar, say, tally
-    from jaxtrack.estimate.fit import settings_for
-    from jaxtrack.estimate.result import text_table
+    from jaxtrack.fitting.fit import settings_for
+    from jaxtrack.fitting.result import text_table
     from jaxtrack.io import write_table
     from jaxtrack.jobs.run import Run
     from jaxtrack.jobs.work import Inputs

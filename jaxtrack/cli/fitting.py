@@ -7,7 +7,7 @@ import click
 from jaxtrack.cli.reading import Command
 
 if TYPE_CHECKING:
-    from jaxtrack.estimate.settings import Settings
+    from jaxtrack.fitting.settings import Settings
 
 
 def hit_errors(
@@ -91,7 +91,7 @@ def fitting_options(command: Command) -> Command:
 
 def detector_files(detector: str) -> list[str]:
     """The detector's file, if it has one: an input that no output may replace."""
-    from jaxtrack.physics.presets import PRESETS
+    from jaxtrack.detector.presets import PRESETS
 
     return [] if detector.lower() in PRESETS else [detector]
 

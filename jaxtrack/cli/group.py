@@ -10,8 +10,8 @@ from typing import Any
 import click
 
 from jaxtrack._version import __version__
-from jaxtrack.cli.cache import keep_compiled_code
 from jaxtrack.errors import InputError, InputWarning
+from jaxtrack.runtime.cache import keep_compiled_code
 
 COMMANDS: tuple[str, ...] = (
     "fit",

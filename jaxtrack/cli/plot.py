@@ -33,10 +33,10 @@ def command(
     **options: Any,
 ) -> None:
     """Draw one track of the file HITS: its path, its pulls and its momentum."""
-    from jaxtrack.estimate.examine import examine_with
-    from jaxtrack.estimate.fit import settings_for
-    from jaxtrack.estimate.result import text_table
-    from jaxtrack.estimate.summary import Summary
+    from jaxtrack.fitting.examine import examine_with
+    from jaxtrack.fitting.fit import settings_for
+    from jaxtrack.fitting.result import text_table
+    from jaxtrack.fitting.summary import Summary
     from jaxtrack.io import plan_parts
     from jaxtrack.jobs.work import PART_HITS
     from jaxtrack.plot import plot_track

@@ -59,10 +59,10 @@ def command(
     import jax
 
     from jaxtrack import theory
+    from jaxtrack.detector.presets import get_detector
     from jaxtrack.io import write_table
     from jaxtrack.physics.checks import number
     from jaxtrack.physics.particles import particle_name
-    from jaxtrack.physics.presets import get_detector
 
     geometry = get_detector(detector)
     if sigma is not None:

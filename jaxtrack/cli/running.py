@@ -12,8 +12,8 @@ from pathlib import Path
 import click
 
 from jaxtrack.errors import InputError, InputWarning
-from jaxtrack.estimate.status import ADVICE
-from jaxtrack.estimate.summary import Summary
+from jaxtrack.fitting.summary import Summary
+from jaxtrack.inference.status import ADVICE
 from jaxtrack.jobs.signals import handling
 from jaxtrack.jobs.store import holds_parts, remove_store
 

@@ -49,10 +49,10 @@ def command(
     from rich.console import Console
     from rich.progress import Progress
 
+    from jaxtrack.detector.presets import get_detector
     from jaxtrack.io import write_tracks
     from jaxtrack.physics.checks import number
-    from jaxtrack.physics.presets import get_detector
-    from jaxtrack.tracks.simulation.run import Simulation, uniform_momenta
+    from jaxtrack.simulation.run import Simulation, uniform_momenta
 
     geometry = get_detector(detector)
     if sigma is not None:

@@ -8,12 +8,12 @@ import numpy as np
 from jaxtrack.design.performance import Performance, vertex_layers
 from jaxtrack.design.result import Design, Layout
 from jaxtrack.design.spec import Spec
-from jaxtrack.estimate.fit import fit_columns
-from jaxtrack.estimate.settings import Settings
+from jaxtrack.detector.geometry import Detector
+from jaxtrack.fitting.fit import fit_columns
+from jaxtrack.fitting.settings import Settings
 from jaxtrack.physics.checks import count
-from jaxtrack.physics.detector import Detector
+from jaxtrack.simulation.run import simulate
 from jaxtrack.tracks.container import Tracks, joined_hits
-from jaxtrack.tracks.simulation.run import simulate
 
 _CENTRAL = (0.158655, 0.841345)  # one standard deviation to each side
 _RESAMPLES = 200

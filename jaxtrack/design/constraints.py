@@ -9,7 +9,7 @@ from jaxtrack.design.performance import radiation_lengths
 from jaxtrack.design.polytope import Rule
 from jaxtrack.design.space import Space
 from jaxtrack.design.spec import Spec
-from jaxtrack.physics.detector import Detector
+from jaxtrack.detector.geometry import Detector
 
 _CLOSEST = 1e-3  # of the mean spacing: two active planes at one z would give no direction
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxtrack.detector.geometry import Detector
+from jaxtrack.detector.toml_tables import check_keys
 from jaxtrack.errors import InputError
 from jaxtrack.physics.checks import HUGE, number, numbers
-from jaxtrack.physics.detector import Detector
-from jaxtrack.physics.toml_tables import check_keys
 
 PER_LAYER = ("position", "thickness")
 FACTORS = ("sigma", "pitch", "pressure", "length")

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxtrack.design.spec import Spec
-from jaxtrack.physics.crossing import crossing
-from jaxtrack.physics.detector import Detector
+from jaxtrack.detector.crossing import crossing
+from jaxtrack.detector.geometry import Detector
 from jaxtrack.physics.slowing import Slowing, tables_for
 from jaxtrack.theory.bounds import resolution
 

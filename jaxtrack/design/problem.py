@@ -16,8 +16,8 @@ from jaxtrack.design.performance import Performance, Sample, sample
 from jaxtrack.design.polytope import Polytope, Unmeetable
 from jaxtrack.design.space import Space
 from jaxtrack.design.spec import Spec
+from jaxtrack.detector.geometry import Detector
 from jaxtrack.errors import InputError
-from jaxtrack.physics.detector import Detector
 
 MOST_HITS = 100_000
 _SCATTER = 0.5  # of the random starts, in changes of a natural size

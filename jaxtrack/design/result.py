@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxtrack.design.performance import Performance, Sample
 from jaxtrack.design.spec import Spec
-from jaxtrack.physics.detector import Detector
+from jaxtrack.detector.geometry import Detector
 
 _ALIKE = 1e-3  # starts that end this close have found the same optimum
 _BUDGET_UNITS = {"length": " [cm]", "least_gap": " [cm]", "material": " [X0]", "cost": ""}

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxtrack.design.limits import FACTORS, PER_LAYER
-from jaxtrack.physics.detector import Detector
+from jaxtrack.detector.geometry import Detector
 
 
 class Space:

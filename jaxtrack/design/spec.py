@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from jaxtrack.design.limits import checked_constraints, checked_free
+from jaxtrack.detector.presets import get_detector
+from jaxtrack.detector.toml_tables import check_keys, flag, located, text
 from jaxtrack.errors import InputError, unknown
 from jaxtrack.physics.checks import count, number, numbers
 from jaxtrack.physics.particles import particle_name
-from jaxtrack.physics.presets import get_detector
 from jaxtrack.physics.scattering import checked_model
-from jaxtrack.physics.toml_tables import check_keys, flag, located, text
-from jaxtrack.tracks.simulation.run import MOMENTUM_LIMITS
+from jaxtrack.simulation.run import MOMENTUM_LIMITS
 
 RESOLUTIONS = ("momentum", "angle")
 VERTICES = ("first", "material")

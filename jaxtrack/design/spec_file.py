@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from jaxtrack.design.spec import Spec
+from jaxtrack.detector import file as detector_file
+from jaxtrack.detector.geometry import Detector
+from jaxtrack.detector.presets import PRESETS, get_detector
+from jaxtrack.detector.toml_tables import check_format, check_keys, located, read_toml, text
 from jaxtrack.errors import InputError
-from jaxtrack.physics import detector_file
-from jaxtrack.physics.detector import Detector
-from jaxtrack.physics.presets import PRESETS, get_detector
-from jaxtrack.physics.toml_tables import check_format, check_keys, located, read_toml, text
 
 FORMAT = 1
 _KEYS = tuple(field.name for field in dataclasses.fields(Spec))

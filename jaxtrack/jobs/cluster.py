@@ -15,7 +15,7 @@ from typing import Any
 
 from jaxtrack._version import __version__
 from jaxtrack.errors import InputError, InputWarning, import_extra
-from jaxtrack.estimate.settings import Settings
+from jaxtrack.fitting.settings import Settings
 from jaxtrack.io import Part
 from jaxtrack.jobs.signals import handling
 from jaxtrack.jobs.work import Fitted, Inputs, Outcomes, Plan, fit_part, plan_file, read_part

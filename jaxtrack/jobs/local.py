@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 
-from jaxtrack.estimate.settings import Settings
+from jaxtrack.fitting.settings import Settings
 from jaxtrack.io import Part
 from jaxtrack.jobs.work import Inputs, Outcomes, Plan, fit_part, plan_file, read_part
 

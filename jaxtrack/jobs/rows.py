@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from jaxtrack.estimate.result import Columns, key_names
+from jaxtrack.fitting.result import Columns, key_names
 
 _BATCH_ROWS = 1 << 16
 

@@ -9,9 +9,9 @@ from typing import Any
 
 from jaxtrack._version import __version__
 from jaxtrack.errors import InputError
-from jaxtrack.estimate.result import Columns
-from jaxtrack.estimate.settings import Settings
-from jaxtrack.estimate.summary import Summary
+from jaxtrack.fitting.result import Columns
+from jaxtrack.fitting.settings import Settings
+from jaxtrack.fitting.summary import Summary
 from jaxtrack.io import Part
 from jaxtrack.io.formats import split_name
 from jaxtrack.jobs.rows import Header, batches

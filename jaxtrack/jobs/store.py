@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from jaxtrack.errors import InputError
-from jaxtrack.estimate.summary import Summary
+from jaxtrack.fitting.summary import Summary
 from jaxtrack.io import write_table
 from jaxtrack.io.atomic import atomic_path
 from jaxtrack.jobs.work import Fitted

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from jaxtrack.errors import InputError
-from jaxtrack.estimate.fit import fit_columns
-from jaxtrack.estimate.result import Columns
-from jaxtrack.estimate.settings import Settings
-from jaxtrack.estimate.summary import Summary
+from jaxtrack.fitting.fit import fit_columns
+from jaxtrack.fitting.result import Columns
+from jaxtrack.fitting.settings import Settings
+from jaxtrack.fitting.summary import Summary
 from jaxtrack.io import Part, plan_parts, with_file_key
 from jaxtrack.tracks.container import Tracks
 

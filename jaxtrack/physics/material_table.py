@@ -4,11 +4,11 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from jaxtrack.detector.toml_tables import check_keys, text
 from jaxtrack.errors import InputError
 from jaxtrack.physics.checks import number, numbers
 from jaxtrack.physics.density_effect import DensityEffect
 from jaxtrack.physics.materials import MATERIALS, Material, get_material
-from jaxtrack.physics.toml_tables import check_keys, text
 
 _OVERRIDES = ("name", "radiation_length", "pressure")
 

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtrack.detector.crossing import materials_of
+from jaxtrack.detector.geometry import Detector
 from jaxtrack.numerics import running_sum
-from jaxtrack.physics.crossing import materials_of
-from jaxtrack.physics.detector import Detector
 from jaxtrack.physics.particles import Particle, get_particle
 from jaxtrack.physics.ranges import RangeTable, range_table
 from jaxtrack.physics.scattering import SCATTERING_CONSTANT

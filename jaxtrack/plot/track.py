@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxtrack.errors import InputError
-from jaxtrack.estimate.examine import Examination
+from jaxtrack.fitting.examine import Examination
 from jaxtrack.plot.style import BLUE, GREEN, GREY, INK, RED, SKY, Figure, label, new_figure, plain
 from jaxtrack.plot.track_ids import keys_of, track_name
 from jaxtrack.plot.track_view import from_chord, is_reversed, place_strays, travelled

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxtrack.errors import InputError
-from jaxtrack.estimate.result import Columns, key_names
+from jaxtrack.fitting.result import Columns, key_names
 
 
 def keys_of(columns: Columns) -> Columns:

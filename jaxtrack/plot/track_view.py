@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtrack.estimate.examine import Examination
+from jaxtrack.fitting.examine import Examination
 
 
 class View(NamedTuple):

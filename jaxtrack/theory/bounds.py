@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxtrack.detector.geometry import Detector, hits_in
+from jaxtrack.detector.presets import DetectorLike, get_detector
 from jaxtrack.errors import InputError
 from jaxtrack.physics.checks import count, is_traced, numbers
-from jaxtrack.physics.detector import Detector, hits_in
 from jaxtrack.physics.particles import Particle, particle_name
-from jaxtrack.physics.presets import DetectorLike, get_detector
 from jaxtrack.physics.scattering import checked_model
 from jaxtrack.physics.slowing import Tables, tables_for
 from jaxtrack.precision import require_precision

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtrack.detector.crossing import crossing
+from jaxtrack.detector.geometry import Detector
 from jaxtrack.numerics import running_sum
-from jaxtrack.physics.crossing import crossing
-from jaxtrack.physics.detector import Detector
 from jaxtrack.physics.slowing import Slowing, Tables
 from jaxtrack.tracks.path import SMALLEST_ERROR, Path
 

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxtrack.detector.geometry import Detector
+from jaxtrack.detector.presets import DetectorLike, get_detector
 from jaxtrack.errors import InputError
 from jaxtrack.kalman.filter import misfit
 from jaxtrack.physics.checks import count, numbers
-from jaxtrack.physics.detector import Detector
 from jaxtrack.physics.particles import Particle
-from jaxtrack.physics.presets import DetectorLike, get_detector
 from jaxtrack.physics.slowing import Tables
 from jaxtrack.precision import require_precision
 from jaxtrack.theory.bounds import (

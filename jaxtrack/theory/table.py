@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxtrack.detector.presets import DetectorLike, get_detector
 from jaxtrack.errors import InputError, InputWarning
-from jaxtrack.physics.presets import DetectorLike, get_detector
 from jaxtrack.theory.bounds import checked_momentum, resolution
 from jaxtrack.theory.uniform import heuristic_resolution, scales
 

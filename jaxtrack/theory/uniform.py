@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxtrack.detector.crossing import crossing
+from jaxtrack.detector.geometry import hits_in
+from jaxtrack.detector.presets import DetectorLike, get_detector
 from jaxtrack.physics.checks import count
-from jaxtrack.physics.crossing import crossing
-from jaxtrack.physics.detector import hits_in
-from jaxtrack.physics.presets import DetectorLike, get_detector
 from jaxtrack.physics.scattering import SCATTERING_CONSTANT
 from jaxtrack.precision import require_precision
 from jaxtrack.theory.bounds import checked_momentum

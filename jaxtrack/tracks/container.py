@@ -1,6 +1,6 @@
 """Many tracks of different lengths, in flat arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
@@ -21,6 +21,8 @@ class Tracks:
         sigma: (hits, 3) error of each hit along x, y and z in cm, or None for the detector's.
         p_true: (tracks,) true momentum at the first hit in MeV/c, if known.
         stops: (tracks,) whether each particle stops at its last hit, if known.
+        hit_columns: any further arrays with a row for each hit. They follow their hits through
+            every selection and reordering.
     """
 
     points: NDArray[np.float64]
@@ -30,6 +32,7 @@ class Tracks:
     sigma: NDArray[np.float64] | None = None
     p_true: NDArray[np.float64] | None = None
     stops: NDArray[np.bool_] | None = None
+    hit_columns: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not self.keys:
@@ -71,11 +74,19 @@ class Tracks:
 
     def _between(self, first: int, last: int) -> "Tracks":
         rows = slice(self.offsets[first], self.offsets[last])
+        offsets = self.offsets[first : last + 1] - self.offsets[first]
+        return self._for_tracks(slice(first, last)).map_hits(lambda column: column[rows], offsets)
+
+    def map_hits(
+        self, function: Callable[[np.ndarray], np.ndarray], offsets: NDArray[np.int64]
+    ) -> "Tracks":
+        """Apply `function` to every array that has a row for each hit, and divide at `offsets`."""
         return replace(
-            self._for_tracks(slice(first, last)),
-            points=self.points[rows],
-            offsets=self.offsets[first : last + 1] - self.offsets[first],
-            sigma=None if self.sigma is None else self.sigma[rows],
+            self,
+            points=function(self.points),
+            offsets=offsets,
+            sigma=None if self.sigma is None else function(self.sigma),
+            hit_columns={name: function(column) for name, column in self.hit_columns.items()},
         )
 
     def _for_tracks(self, index: np.ndarray | slice) -> "Tracks":
@@ -97,17 +108,11 @@ class Tracks:
                 return rows.compress(keep, axis=0)
             return np.concatenate([rows[a + 1 : b] for a, b in pairwise([-1, *dropped, len(keep)])])
 
-        return replace(
-            self,
-            points=kept(self.points),
-            offsets=self.offsets - np.searchsorted(dropped, self.offsets),
-            sigma=None if self.sigma is None else kept(self.sigma),
-        )
+        return self.map_hits(kept, self.offsets - np.searchsorted(dropped, self.offsets))
 
     def with_rows(self, rows: np.ndarray, offsets: NDArray[np.int64]) -> "Tracks":
         """Tracks made of these rows of `points`, divided at `offsets`."""
-        sigma = None if self.sigma is None else self.sigma.take(rows, axis=0)
-        return replace(self, points=self.points.take(rows, axis=0), offsets=offsets, sigma=sigma)
+        return self.map_hits(lambda column: column.take(rows, axis=0), offsets)
 
     def reversed(self) -> "Tracks":
         """The same tracks, each from its last hit to its first."""
@@ -121,11 +126,15 @@ def offsets_of(counts: ArrayLike) -> NDArray[np.int64]:
 
 
 def joined_hits(pieces: Sequence[Tracks]) -> Tracks:
-    """The hits of all pieces, which must have the same axes and kind of errors, and no more."""
+    """The hits of all pieces, which must have the same axes and columns, and no more."""
     errors = [piece.sigma for piece in pieces if piece.sigma is not None]
     return Tracks(
         np.concatenate([piece.points for piece in pieces]),
         offsets_of(np.concatenate([piece.n_hits for piece in pieces])),
         axes=pieces[0].axes,
         sigma=np.concatenate(errors) if errors else None,
+        hit_columns={
+            name: np.concatenate([piece.hit_columns[name] for piece in pieces])
+            for name in pieces[0].hit_columns
+        },
     )

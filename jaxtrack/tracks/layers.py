@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtrack.physics.detector import Detector
+from jaxtrack.detector.geometry import Detector
 from jaxtrack.tracks.container import Tracks
 
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtrack.detector.crossing import crossing
+from jaxtrack.detector.geometry import Detector
 from jaxtrack.kalman.filter import Series
 from jaxtrack.kalman.step import Step
-from jaxtrack.physics.crossing import crossing
-from jaxtrack.physics.detector import Detector
 from jaxtrack.tracks.unroll import Unrolled, hits_spanned, project, unroll
 
 SMALLEST_ERROR = 1e-8  # cm: keeps the filter finite for hits that are given as exact

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.integrate import cumulative_trapezoid
 
-from jaxtrack.physics.detector import Detector
+from jaxtrack.detector.geometry import Detector
 from jaxtrack.physics.energy_loss import stopping_power
 from jaxtrack.physics.particles import get_particle
 

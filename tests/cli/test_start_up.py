@@ -49,7 +49,7 @@ def test_where_the_cache_is(tmp_path, monkeypatch, setting, kept):
     (tmp_path / "file").touch()
     code = """
 import os
-from jaxtrack.cli.cache import keep_compiled_code
+from jaxtrack.runtime.cache import keep_compiled_code
 keep_compiled_code()
 print(os.environ.get("JAX_COMPILATION_CACHE_DIR"))
 """

@@ -7,7 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import jaxtrack as jt
-from jaxtrack.estimate.status import ADVICE
+from jaxtrack.inference.status import ADVICE
 from jaxtrack.io import read_table, write_table, write_tracks
 
 

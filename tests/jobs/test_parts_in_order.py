@@ -3,7 +3,7 @@ import threading
 import numpy as np
 
 from jaxtrack.errors import InputError
-from jaxtrack.estimate.settings import Settings
+from jaxtrack.fitting.settings import Settings
 from jaxtrack.io import Part
 from jaxtrack.jobs.local import ThisProcess
 from jaxtrack.jobs.run import Run

@@ -11,9 +11,9 @@ from matplotlib.colors import to_rgb
 from matplotlib.image import imread
 
 import jaxtrack as jt
-from jaxtrack.estimate.settings import Settings
-from jaxtrack.estimate.status import ADVICE
-from jaxtrack.estimate.summary import Summary
+from jaxtrack.fitting.settings import Settings
+from jaxtrack.fitting.summary import Summary
+from jaxtrack.inference.status import ADVICE
 from jaxtrack.plot import write_report
 from jaxtrack.plot.report import figures
 from jaxtrack.plot.report.writing import Report

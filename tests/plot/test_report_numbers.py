@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxtrack as jt
-from jaxtrack.estimate.settings import Settings
+from jaxtrack.fitting.settings import Settings
 from jaxtrack.plot.report.bound import median_bounds
 from jaxtrack.plot.report.figures import momentum_bins
 from jaxtrack.plot.report.sample import MOST_ROWS, Sample

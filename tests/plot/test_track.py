@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 import jaxtrack as jt
 from jaxtrack import plot
-from jaxtrack.estimate.examine import States
+from jaxtrack.fitting.examine import States
 from jaxtrack.plot.style import save
 from jaxtrack.plot.track_view import from_chord
 

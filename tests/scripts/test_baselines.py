@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from scipy.spatial.transform import Rotation
 
-from jaxtrack.physics.presets import get_detector
+from jaxtrack.detector.presets import get_detector
 from scripts.baselines import geometry
 from scripts.baselines.best import BASELINES, rank, read_tracks
 from scripts.baselines.setup import Setup

@@ -8,8 +8,8 @@ from scipy import stats
 from jaxtrack.physics.materials import MATERIALS
 from jaxtrack.physics.particles import get_particle
 from jaxtrack.physics.scattering import moliere_constants
-from jaxtrack.tracks.simulation.matter import kept_after_radiation, single_scatters, straggling
-from jaxtrack.tracks.simulation.random import draw, splitmix
+from jaxtrack.simulation.matter import kept_after_radiation, single_scatters, straggling
+from jaxtrack.simulation.random import draw, splitmix
 
 N = 200_000
 MUON = get_particle("muon")

@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 
-from jaxtrack.estimate.result import Columns
-from jaxtrack.estimate.settings import Settings
-from jaxtrack.physics.detector_checks import MAX_HITS
+from jaxtrack.detector.checks import MAX_HITS
+from jaxtrack.fitting.result import Columns
+from jaxtrack.fitting.settings import Settings
 from jaxtrack.theory.bounds import STEEPEST, resolution
 
 _TRACKS_PER_BIN = 15

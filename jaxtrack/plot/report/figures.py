@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator
 from scipy import stats
 
-from jaxtrack.estimate.result import Columns
-from jaxtrack.estimate.settings import Settings
+from jaxtrack.fitting.result import Columns
+from jaxtrack.fitting.settings import Settings
 from jaxtrack.plot.report.bound import bound_model, median_bounds
 from jaxtrack.plot.report.truth import COVERAGE, score
 from jaxtrack.plot.style import BLUE, GREY, INK, RED, SKY, Figure, label, new_figure

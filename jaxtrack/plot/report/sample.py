@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtrack.estimate.result import Columns
+from jaxtrack.fitting.result import Columns
 from jaxtrack.plot.track_ids import keys_of, track_name
 from jaxtrack.tracks.container import Tracks
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from jaxtrack._version import __version__
-from jaxtrack.estimate.settings import Settings
-from jaxtrack.estimate.status import ADVICE
-from jaxtrack.estimate.summary import Summary
+from jaxtrack.fitting.settings import Settings
+from jaxtrack.fitting.summary import Summary
+from jaxtrack.inference.status import ADVICE
 from jaxtrack.plot.report import figures
 from jaxtrack.plot.report.bound import bound_model
 from jaxtrack.plot.report.page import Html, element, image, section, table

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxtrack.errors import InputError
-from jaxtrack.estimate.result import Columns
+from jaxtrack.fitting.result import Columns
 from jaxtrack.io import read_table
 from jaxtrack.io.source import PathLike
 from jaxtrack.plot.track_ids import id_texts

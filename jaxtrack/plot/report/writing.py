@@ -7,10 +7,10 @@ from contextlib import suppress
 import numpy as np
 
 from jaxtrack.errors import InputError
-from jaxtrack.estimate.examine import examine_with
-from jaxtrack.estimate.result import Columns, Fit
-from jaxtrack.estimate.settings import Settings
-from jaxtrack.estimate.summary import Summary
+from jaxtrack.fitting.examine import examine_with
+from jaxtrack.fitting.result import Columns, Fit
+from jaxtrack.fitting.settings import Settings
+from jaxtrack.fitting.summary import Summary
 from jaxtrack.io.atomic import atomic_path, check_destination
 from jaxtrack.io.source import PathLike
 from jaxtrack.plot.report import sections

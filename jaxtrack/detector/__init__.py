@@ -1,0 +1,1 @@
+"""A detector's geometry, its readout and its TOML file."""

@@ -1,0 +1,170 @@
+"""A detector: a bulk medium, or a stack of layers along z."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtrack.detector.checks import MAX_HITS, MAX_LAYERS, checked_fields
+from jaxtrack.detector.text import as_html, as_text
+from jaxtrack.errors import InputError, unknown
+from jaxtrack.physics.checks import count, is_traced, scalar
+from jaxtrack.physics.materials import Material
+
+_STATIC = {"static": True}
+_Material = str | Material
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Detector:
+    """A pytree whose numbers, in cm, can be differentiated.
+
+    Make one with `bulk`, `stack` or `uniform_stack`. These and `replace` check concrete values
+    and let tracers through.
+
+    Attributes:
+        sigma: hit error along x, y and z. (3,) for a bulk; (layers, 3) for a stack, where it is
+            0 along z and in passive layers.
+        correlation: between the errors of successive hits, as an AR(1) process.
+        pitch: path between hits. In a stack, the median distance between active layers.
+        length: the longest track. In a stack, the extent along z.
+        density_scale: multiplies the density of `medium`, as a change of pressure does.
+        z, thickness: (layers,) layer i fills z[i] to z[i] + thickness[i], and its hit is at z[i].
+        medium: the bulk, or what fills the gaps of a stack. None is vacuum.
+        materials, active: what each layer is made of, and whether it gives a hit.
+        floating: a uniform stack with no stated position, aligned on each track's own hits.
+        particle: the one assumed when none is named.
+    """
+
+    sigma: Any
+    pitch: Any = 0.0
+    length: Any = 0.0
+    correlation: Any = 0.0
+    density_scale: Any = 1.0
+    z: Any = ()
+    thickness: Any = ()
+    name: str = field(default="detector", metadata=_STATIC)
+    medium: Material | None = field(default=None, metadata=_STATIC)
+    materials: tuple[Material, ...] = field(default=(), metadata=_STATIC)
+    active: tuple[bool, ...] = field(default=(), metadata=_STATIC)
+    floating: bool = field(default=False, metadata=_STATIC)
+    particle: str = field(default="muon", metadata=_STATIC)
+
+    @classmethod
+    def bulk(
+        cls, material: _Material, *, sigma: Any, pitch: Any, length: Any, **options: Any
+    ) -> "Detector":
+        """A medium that gives a hit every `pitch` of path.
+
+        `sigma` is one number, or three for x, y and z. The options are `name`, `particle`,
+        `correlation` and `density_scale`.
+        """
+        return cls(sigma=sigma, pitch=pitch, length=length).replace(medium=material, **options)
+
+    @classmethod
+    def stack(
+        cls,
+        *,
+        z: Any,
+        thickness: Any,
+        material: _Material | Sequence[_Material],
+        sigma: Any,
+        active: Sequence[bool] | None = None,
+        medium: _Material | None = None,
+        **options: Any,
+    ) -> "Detector":
+        """Layers whose upstream faces are at `z`, with `medium` between them.
+
+        `thickness`, `material` and `sigma` are one value, or one for each layer. `sigma` may also
+        be a pair for x and y, or a pair for each layer. The options are those of `bulk`.
+        """
+        if not (isinstance(z, Sequence) or np.ndim(z) == 1) or not len(z):
+            raise InputError("z must list the position of each layer.")
+        return cls(sigma=sigma, z=z, thickness=thickness).replace(
+            materials=[material] * len(z) if isinstance(material, _Material) else material,
+            active=[True] * len(z) if active is None else active,
+            medium=medium,
+            **options,
+        )
+
+    @classmethod
+    def uniform_stack(
+        cls,
+        *,
+        planes: int,
+        pitch: Any,
+        thickness: Any,
+        material: _Material,
+        sigma: Any,
+        start: Any = None,
+        **options: Any,
+    ) -> "Detector":
+        """Equal active planes, `pitch` apart. Without `start`, the first plane's z, it floats."""
+        steps = np.arange(count(planes, "planes", low=2, high=MAX_LAYERS))
+        first = 0.0 if start is None else scalar(start, "start", low=-1e7)
+        z = first + steps * scalar(pitch, "pitch", low=1e-7)
+        options = {"floating": start is None} | options
+        flat = cls.stack(z=z, thickness=thickness, material=material, sigma=0.0, **options)
+        return flat.with_sigma(sigma)
+
+    @property
+    def is_bulk(self) -> bool:
+        return not self.materials
+
+    @property
+    def n_hits(self) -> int:
+        """Of a track that crosses the whole detector along z."""
+        if not self.is_bulk:
+            return sum(self.active)
+        if is_traced(self.length, self.pitch):
+            raise InputError("A traced pitch or length gives no number of hits: pass n_hits.")
+        return int(float(self.length) / float(self.pitch) * (1 + 1e-9))
+
+    def replace(self, **changes: Any) -> "Detector":
+        """A checked copy with these attributes changed."""
+        for name in changes.keys() - vars(self).keys():
+            raise unknown("detector attribute", name, vars(self))
+        if len(changes.get("materials", self.materials)) and changes.keys() & {"pitch", "length"}:
+            raise InputError("The pitch and length of a stack follow from its layers: move those.")
+        if changes.keys() & {"z", "materials", "active"}:
+            changes.setdefault("floating", False)
+        return dataclasses.replace(self, **checked_fields(vars(self) | changes))
+
+    def with_sigma(self, sigma: Any) -> "Detector":
+        """A copy with this error for every hit: one number, or one for each axis."""
+        per_axis = isinstance(sigma, Sequence) or np.ndim(sigma) == 1
+        return self.replace(sigma=[sigma] if per_axis and not self.is_bulk else sigma)
+
+    def to_toml(self) -> str:
+        """The text of a detector file that reads back as this detector."""
+        from jaxtrack.detector.writer import detector_toml
+
+        return detector_toml(self)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Detector) or is_traced(self, other):
+            return self is other
+        (mine, shape), (theirs, other_shape) = jax.tree.flatten(self), jax.tree.flatten(other)
+        return shape == other_shape and all(map(np.array_equal, mine, theirs))  # type: ignore[operator]
+
+    def __hash__(self) -> int:
+        return hash((self.name, self.medium, self.active))
+
+    def __repr__(self) -> str:
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
+
+
+def hits_in(detector: Detector, n_hits: int | None, *, least: int = 2) -> int:
+    """The hits of a whole track. A caller gives `n_hits` if the pitch or length is traced."""
+    if n_hits is None:
+        n_hits = detector.n_hits
+    elif not detector.is_bulk and n_hits != detector.n_hits:
+        raise InputError(f"This stack gives {detector.n_hits} hits: leave out n_hits.")
+    return count(n_hits, "The number of hits", low=least, high=MAX_HITS)

@@ -1,0 +1,66 @@
+"""How a detector prints, in a terminal and in a notebook."""
+
+from collections import Counter
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+if TYPE_CHECKING:
+    from jaxtrack.detector.geometry import Detector
+
+
+def summary(detector: "Detector") -> dict[str, str]:
+    """A line of text for each thing worth knowing."""
+    kind = "bulk" if detector.is_bulk else "floating stack" if detector.floating else "stack"
+    if not _is_plain(detector):
+        return {"kind": f"{kind}, traced or transformed"}
+    rows = {"kind": kind}
+    sigma = np.asarray(detector.sigma)
+    if not detector.is_bulk:
+        sigma = sigma[np.array(detector.active), :2]
+        thickness = np.asarray(detector.thickness)
+        rows["layers"] = ", ".join(
+            f"{n} of {material} ({_span(thickness[[m == material for m in detector.materials]])})"
+            for material, n in Counter(detector.materials).items()
+        )
+    if medium := detector.medium:
+        scale = float(detector.density_scale)
+        rows["medium"] = f"{medium}, X0 {medium.radiation_length:.4g} cm"
+        rows["medium"] += f", density times {scale:.4g}" if scale != 1 else ""
+    errors = [_span(column) for column in np.atleast_2d(sigma).T]
+    per_axis = ", ".join(f"{axis} {error}" for axis, error in zip("xyz", errors, strict=False))
+    rows["hits"] = f"{detector.n_hits} at a pitch of {_span(detector.pitch)}"
+    rows["length"] = _span(detector.length)
+    rows["hit error"] = errors[0] if len(set(errors)) == 1 else per_axis
+    if detector.correlation:
+        rows["hit error"] += f", correlation {float(detector.correlation):.3g}"
+    return rows | {"particle": detector.particle}
+
+
+def _is_plain(detector: "Detector") -> bool:
+    """False for what JAX makes of a detector: tracers, batches, gradients, shapes."""
+    leaves = jax.tree.leaves(detector)
+    concrete = (float, np.ndarray, jax.Array)
+    if not all(isinstance(x, concrete) and not isinstance(x, jax.core.Tracer) for x in leaves):
+        return False
+    return np.shape(detector.pitch) == () and bool(leaves) and bool(detector.pitch > 0)
+
+
+def _span(values: Any) -> str:
+    low, high = f"{np.min(values):.5g}", f"{np.max(values):.5g}"
+    return f"{low} cm" if low == high else f"{low} to {high} cm"
+
+
+def as_text(detector: "Detector") -> str:
+    rows = (f"  {label:<10} {text}" for label, text in summary(detector).items())
+    return "\n".join([f"Detector {detector.name!r}", *rows])
+
+
+def as_html(detector: "Detector") -> str:
+    rows = "".join(
+        f'<tr><th>{label}</th><td style="text-align:left">{escape(text)}</td></tr>'
+        for label, text in summary(detector).items()
+    )
+    return f"<table><caption>Detector {escape(detector.name)}</caption>{rows}</table>"

@@ -1,0 +1,87 @@
+"""Writing a detector as TOML that reads back exactly."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from jaxtrack.detector.checks import is_uniform
+from jaxtrack.detector.crossing import materials_of
+from jaxtrack.detector.file import FORMAT
+from jaxtrack.detector.geometry import Detector
+from jaxtrack.detector.toml_tables import toml_value
+from jaxtrack.physics.material_table import material_table
+from jaxtrack.physics.materials import MATERIALS, Material, standard_name
+
+
+def detector_toml(detector: Detector) -> str:
+    detector = detector.replace()  # an optimiser may have moved the leaves, unchecked
+    labels = _labels(detector)
+    head: dict[str, Any] = {"format": FORMAT, "name": detector.name, "particle": detector.particle}
+    if detector.medium:
+        head["material" if detector.is_bulk else "medium"] = labels[detector.medium]
+    layers = []
+    if detector.is_bulk:
+        head |= {"pitch": detector.pitch, "length": detector.length}
+        head["sigma"] = _shortest(detector.sigma)
+    elif (pitch := _uniform_pitch(detector)) is not None:
+        head |= {"material": labels[detector.materials[0]], "planes": detector.n_hits}
+        head |= {} if detector.floating else {"start": detector.z[0]}
+        head |= {"pitch": pitch, "thickness": detector.thickness[0]}
+        head["sigma"] = _shortest(detector.sigma[0, :2])
+    else:
+        layers = [_layer(detector, index, labels) for index in range(len(detector.z))]
+    for key, default in (("correlation", 0), ("density_scale", 1)):
+        if getattr(detector, key) != default:
+            head[key] = getattr(detector, key)
+
+    lines = ["# Lengths are in cm, densities in g/cm3 and pressures in bar.", *_pairs(head)]
+    if layers:
+        lines += ["layers = [", *(f"  {{ {', '.join(_pairs(row))} }}," for row in layers), "]"]
+    for material, label in labels.items():
+        if MATERIALS.get(label) != material:
+            key = label if re.fullmatch(r"[A-Za-z0-9_-]+", label) else toml_value(label)
+            name = {} if label == material.name else {"name": material.name}
+            lines += ["", f"[materials.{key}]", *_pairs(name | material_table(material))]
+    return "\n".join(lines) + "\n"
+
+
+def _labels(detector: Detector) -> dict[Material, str]:
+    """What the file calls each material: its name, numbered if another has taken that."""
+    labels: dict[Material, str] = {}
+    for material in materials_of(detector):
+        label = material.name
+        while standard_name(label) in map(standard_name, labels.values()):
+            label += f"_{len(labels) + 1}"
+        labels[material] = label
+    return labels
+
+
+def _uniform_pitch(detector: Detector) -> float | None:
+    """The pitch that rebuilds the planes to the last bit, if they are alike and there is one."""
+    if not is_uniform(vars(detector)):
+        return None
+    z = detector.z
+    for pitch in (float(f"{detector.pitch:.10g}"), z[1] - z[0]):
+        if np.array_equal(z, z[0] + np.arange(len(z)) * pitch):
+            return pitch
+    return detector.pitch if detector.floating else None
+
+
+def _layer(detector: Detector, index: int, labels: dict[Material, str]) -> dict[str, Any]:
+    row = {
+        "z": detector.z[index],
+        "thickness": detector.thickness[index],
+        "material": labels[detector.materials[index]],
+    }
+    if detector.active[index]:
+        return row | {"sigma": _shortest(detector.sigma[index, :2])}
+    return row | {"active": False}
+
+
+def _shortest(sigma: np.ndarray) -> Any:
+    return sigma[0] if np.ptp(sigma) == 0 else sigma
+
+
+def _pairs(table: dict[str, Any]) -> list[str]:
+    return [f"{key} = {toml_value(value)}" for key, value in table.items()]

@@ -1,1 +1,0 @@
-"""From tracks to momenta: the posterior, its search, batching and the result."""

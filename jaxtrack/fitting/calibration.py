@@ -1,0 +1,124 @@
+"""Hit errors measured from a sample of tracks, by the likelihood that measures their momenta.
+
+The unknowns are an error for each axis, their correlation from hit to hit, and each track's
+momentum. The Gaussian likelihood serves whatever the tails: they are white noise too.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxtrack.detector.geometry import Detector
+from jaxtrack.detector.presets import DetectorLike
+from jaxtrack.errors import InputError
+from jaxtrack.fitting.error_problem import ErrorProblem, bounded, minimise, unbounded
+from jaxtrack.fitting.screening import prepared
+from jaxtrack.fitting.settings import Settings
+from jaxtrack.tracks.container import Tracks
+from jaxtrack.tracks.convert import as_tracks
+
+# More hits than these would not change any momentum by a tenth of its error.
+_SAMPLE_HITS, _LONGEST, _SHORTEST = 150_000, 1024, 8
+_ROUNDS = 4  # of finding strays and then errors
+_AXES = {"xyz": [0, 1, 2], "xz": [0, 0, 2], "yz": [0, 0, 2]}  # a single view measures x for both
+_NEGLIGIBLE = 0.1  # of a momentum's error
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Measured hit errors, each with its standard deviation.
+
+    Attributes:
+        detector: with those errors. `detector.to_toml()` is its file.
+        sigma, sigma_error: along x, y and z in cm. In a stack, the mean over active layers.
+        tracks, hits: how many were used.
+    """
+
+    detector: Detector
+    sigma: np.ndarray
+    sigma_error: np.ndarray
+    correlation: float
+    correlation_error: float
+    tracks: int
+    hits: int
+
+    def __repr__(self) -> str:
+        axes = zip("xyz", self.sigma, self.sigma_error, strict=True)
+        lines = [f"  {axis}: {value:.4g} +- {error:.2g} cm" for axis, value, error in axes if value]
+        lines.append(f"  correlation: {self.correlation:.3f} +- {self.correlation_error:.3f}")
+        return "\n".join([f"Hit errors from {self.hits} hits on {self.tracks} tracks", *lines])
+
+
+def calibrate(
+    tracks: Any,
+    detector: DetectorLike,
+    *,
+    columns: Any = None,
+    units: str | None = None,
+    **options: Any,
+) -> Calibration:
+    """Measure the hit errors of a detector from its tracks. The options are those of `fit`."""
+    given = as_tracks(tracks, columns=columns, units=units)
+    return measure_errors(given, Settings.of(detector, **options))[0]
+
+
+def with_measured_errors(tracks: Tracks, settings: Settings) -> Settings:
+    calibration, rival = measure_errors(tracks, settings)
+    return replace(
+        settings, detector=calibration.detector, hit_errors="measured", rival_errors=rival
+    )
+
+
+def measure_errors(given: Tracks, settings: Settings) -> tuple[Calibration, Detector | None]:
+    """Also the errors, one standard deviation off, that move momenta most, if that matters."""
+    settings = replace(settings, hit_errors="stated", precision="float64", stopping=False)
+    tracks = _sample(given, settings)
+    start = _starting_errors(settings.detector)
+    values = np.array([0.0, 1e-3, -1e-3, unbounded(float(start.correlation)) + 1e-3])
+    for _ in range(_ROUNDS):
+        current = replace(settings, detector=_with_errors(start, values, given.axes))
+        problem = ErrorProblem(tracks, current, values)
+        ends = [minimise(problem.cost, guess, problem.scale) for guess in problem.starts()]
+        best = min(ends, key=lambda end: problem.cost(end)[0])
+        settled = np.abs(best[:4] - values).max() < 0.1
+        values = best[:4]
+        if settled:
+            break
+
+    covariance, response, curvature = problem.uncertainty(best)
+    effect = np.mean(response * np.sqrt(curvature), axis=1)  # in each track's own errors
+    size = np.sqrt(effect @ covariance @ effect)
+    rival = None
+    if size > _NEGLIGIBLE:
+        rival = _with_errors(start, values + covariance @ effect / size, given.axes)
+    detector = _with_errors(start, values, given.axes)
+    sigma = (
+        detector.sigma if detector.is_bulk else detector.sigma[np.array(detector.active)].mean(0)
+    )
+    error, rho = np.sqrt(np.diag(covariance)), float(detector.correlation)
+    sigma_error = sigma * error[_AXES[given.axes]]
+    used = len(best) - 4, problem.hits
+    return Calibration(detector, sigma, sigma_error, rho, error[3] * (1 - rho**2), *used), rival
+
+
+def _sample(given: Tracks, settings: Settings) -> Tracks:
+    """Tracks from all over the input, long ones cut short."""
+    long = np.flatnonzero(given.n_hits >= _SHORTEST)
+    if not len(long):
+        raise InputError(f"Measuring hit errors needs tracks of at least {_SHORTEST} hits.")
+    stride = int(np.minimum(given.n_hits[long], _LONGEST).sum() // _SAMPLE_HITS) + 1
+    tracks = prepared(given.take(long[::stride]), settings)
+    place = np.arange(len(tracks.points)) - np.repeat(tracks.offsets[:-1], tracks.n_hits)
+    return tracks.keep_hits(place < _LONGEST)
+
+
+def _starting_errors(detector: Detector) -> Detector:
+    if np.all(np.atleast_2d(detector.sigma).max(0)[: 3 if detector.is_bulk else 2] > 0):
+        return detector
+    return detector.with_sigma(float(np.max(detector.sigma)) or float(detector.pitch) / 30)
+
+
+def _with_errors(start: Detector, values: np.ndarray, axes: str) -> Detector:
+    correlation = bounded(values[3])
+    return start.replace(sigma=start.sigma * np.exp(values[_AXES[axes]]), correlation=correlation)

@@ -1,0 +1,74 @@
+"""The likelihood of a block of tracks as a function of their hit errors, and its gradient."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrack.detector.geometry import Detector
+from jaxtrack.fitting.kernels import Hypothesis, Recipe
+from jaxtrack.inference.posterior import Posterior
+from jaxtrack.numerics import running_sum
+from jaxtrack.runtime.kernel import Kernel, native_routine
+from jaxtrack.tracks.path import SMALLEST_ERROR, Hits, Path
+
+_AROUND = 16  # steps: several times as far as unrolling smooths
+
+
+class Views(NamedTuple):
+    """`variances` holds the part of each view's error variance that comes from x, y and z."""
+
+    path: Path
+    variances: tuple[Array, ...]
+
+
+@Kernel
+@native_routine
+def four_views(recipe: Recipe, hits: Hits, detector: Detector) -> Views:
+    """Two views do not see how errors correlate between them. Their two diagonals do."""
+    path, track = recipe.trace(hits, detector)
+
+    def with_diagonals(x: Array) -> Array:
+        if recipe.views == 1:
+            return x
+        u, v = x[:, :1], x[:, 1:]
+        return jnp.concatenate([x, (u + v) / math.sqrt(2), (u - v) / math.sqrt(2)], axis=1)
+
+    # The frame at a hit tilts with the errors of its neighbours. Taken as it is, the tilt would
+    # pass for a large error along the track.
+    squares = [with_diagonals(_sum_around(x * path.valid)) ** 2 for x in track.frames.axes]
+    norm = sum(squares)
+    variances = tuple(
+        jnp.where(norm > 0, square / norm, 1) * hits.sigma[:, None, :, axis] ** 2
+        for axis, square in enumerate(squares)
+    )
+    return Views(path._replace(rise=with_diagonals(path.rise)), variances)
+
+
+def _sum_around(steps: Array) -> Array:
+    """For each hit, over the steps on both sides of it."""
+    total = running_sum(jnp.pad(steps, [(_AROUND + 1, _AROUND), (0, 0), (0, 0)]))
+    return total[2 * _AROUND :] - total[: -2 * _AROUND]
+
+
+@Kernel
+@native_routine
+def cost_and_gradient(
+    recipe: Recipe, views: Views, hypothesis: Hypothesis, trial: Any, real: Array
+) -> Any:
+    """`trial` is ((a factor on the error along each axis, the correlation), each lane's theta)."""
+
+    def cost(trial: Any) -> Array:
+        (factors, correlation), theta = trial
+        variance = sum(part * factors[axis] ** 2 for axis, part in enumerate(views.variances))
+        path = views.path._replace(
+            variance=jnp.asarray(variance + SMALLEST_ERROR**2),
+            correlation=correlation * views.path.valid,
+        )
+        posterior = Posterior.of(path, *hypothesis)
+        each = posterior.gaussian(theta[None])[0] + posterior.offset()
+        return -jnp.where(real, each, 0).sum() * recipe.views / path.rise.shape[1]
+
+    return jax.value_and_grad(cost)(trial)

@@ -1,0 +1,138 @@
+"""`jaxtrack.fit`: momenta for tracks in memory."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxtrack.detector.presets import DetectorLike
+from jaxtrack.errors import InputError, InputWarning
+from jaxtrack.fitting.assembly import assemble
+from jaxtrack.fitting.result import Columns, Fit
+from jaxtrack.fitting.screening import bunched
+from jaxtrack.fitting.settings import Settings
+from jaxtrack.fitting.stages import Runner
+from jaxtrack.fitting.summary import Summary
+from jaxtrack.inference.posterior import Prior
+from jaxtrack.runtime.blocks import cores, in_threads
+from jaxtrack.tracks.container import Tracks
+from jaxtrack.tracks.convert import as_tracks
+
+_PIECE_HITS = {True: 1_000_000, False: 30_000_000}  # on a CPU, and elsewhere
+
+
+def fit(
+    tracks: Any,
+    detector: DetectorLike,
+    *,
+    particle: str | int | Sequence[str | int] | None = None,
+    model: str = "moliere",
+    sigma: float | Sequence[float] | str | None = None,
+    radiation: bool = True,
+    direction: str = "forward",
+    stopping: bool | None = None,
+    unordered: bool = False,
+    paraxial: bool = False,
+    bunching: bool = True,
+    prior: Prior | None = None,
+    precision: str = "float64",
+    device: str | None = None,
+    columns: Any = None,
+    units: str | None = None,
+) -> Fit:
+    """Measure each track's momentum at its first hit, in MeV/c, with a 68.27% interval.
+
+    Args:
+        tracks: from `read` or `simulate`; a list of (n, 3) arrays; an array padded with NaN; a
+            pandas or Arrow table; or an awkward array.
+        detector: a preset's name, a TOML file or a `Detector`.
+        particle: a name or PDG code, or several to choose among. By default, the detector's.
+        model: "moliere", "gaussian" or "paper".
+        sigma: the hit error in cm, one for all axes or one for each, in place of the detector's
+            and the hits' own. "fit" measures it from the tracks.
+        radiation: whether electrons lose energy by radiation.
+        direction: "forward" if the hits are in order of travel, "backward", or "auto" to find out.
+        stopping: whether the particles stop at their last hit. By default, what the tracks say.
+        unordered: order each track's hits first.
+        paraxial: take z as the path and x and y as the views, as the paper does.
+        bunching: in a bulk, average hits that are too close to show scattering between them.
+            Without it, and under "paper", every hit is fitted.
+        prior: a JAX function from momentum to the log of its prior density. By default, flat.
+        precision: "float64", or "float32" for GPUs that are slow in float64.
+        device: "cpu", "gpu" or "gpu:1". By default, all local devices that JAX prefers.
+        columns, units: as for `read`, when `tracks` is a table or an array.
+    """
+    given = as_tracks(tracks, columns=columns, units=units)
+    settings = settings_for(
+        lambda: given,
+        detector,
+        particle=particle,
+        model=model,
+        sigma=sigma,
+        radiation=radiation,
+        direction=direction,
+        stopping=stopping,
+        unordered=unordered,
+        paraxial=paraxial,
+        bunching=bunching,
+        prior=prior,
+        precision=precision,
+        device=device,
+    )
+    result = fit_columns(given, settings)
+    for doubt in Summary.of(result, given, settings).doubts(settings):
+        warnings.warn(doubt, InputWarning, stacklevel=2)
+    return Fit(result, settings.detector, settings.record())
+
+
+def settings_for(sample: Any, detector: Any, *, sigma: Any = None, **options: Any) -> Settings:
+    """The settings of a fit. `sample()` gives the tracks that measure the hit errors, if asked."""
+    if not isinstance(sigma, str):
+        return Settings.of(detector, sigma=sigma, **options)
+    if sigma != "fit":
+        raise InputError(
+            f"sigma must be a number in cm, one for each axis, or 'fit', not {sigma!r}."
+        )
+    from jaxtrack.fitting.calibration import with_measured_errors
+
+    settings = Settings.of(detector, **options)
+    return with_measured_errors(sample(), settings)
+
+
+def fit_columns(given: Tracks, settings: Settings) -> Columns:
+    """The result's columns. A track's row does not depend on the other tracks."""
+    columns = _by_kernels(given, settings)
+    if settings.rival_errors is None:
+        return columns
+    rival = replace(settings, detector=settings.rival_errors, rival_errors=None)
+    return columns | _widened(columns, fit_columns(given, rival))
+
+
+def _by_kernels(given: Tracks, settings: Settings) -> Columns:
+    # Pieces fit in the cache, and the host prepares one while the device computes another.
+    on_cpu = settings.recipe(given.views).platform == "cpu"
+    pieces = given.pieces(_PIECE_HITS[on_cpu] * (2 if settings.slowest() else 1))
+
+    ready = list(in_threads(partial(bunched, settings=settings), pieces, cores()))
+    runner = Runner(settings, [bunches for bunches, _ in ready])
+
+    def finish(number: int) -> Columns:
+        bunches, n_hits = ready[number]
+        return assemble(pieces[number], n_hits, runner.measure(bunches), settings)
+
+    parts = list(in_threads(finish, range(len(pieces)), cores()))
+    return {name: np.concatenate([piece[name] for piece in parts]) for name in parts[0]}
+
+
+def _widened(columns: Columns, rival: Columns) -> Columns:
+    """Add to each end of the interval, in quadrature, how far other hit errors move that end."""
+    p, ends = columns["p"], {}
+    with np.errstate(invalid="ignore", divide="ignore"):
+        for name, side in (("p_low", -1), ("p_high", 1)):
+            moved = np.nan_to_num(np.log(rival[name] / columns[name]), posinf=np.inf)
+            wider = p * np.exp(side * np.hypot(np.log(columns[name] / p), moved))
+            ends[name] = np.where(np.isfinite(p), wider, columns[name] * np.exp(side * abs(moved)))
+    return ends

@@ -1,0 +1,107 @@
+"""The result of a fit."""
+
+import html
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import takewhile
+from typing import Any
+
+import numpy as np
+
+from jaxtrack.detector.geometry import Detector
+from jaxtrack.errors import import_extra
+
+Columns = dict[str, np.ndarray]
+
+UNITS = {"length": "cm", "kink_at": "cm", "sigma_angle": "rad", "kink_angle": "rad"}
+_PRINTED = ("p", "p_low", "p_high", "p_true", "status", "particle", "reversed", "n_hits", "length")
+_PRINTED_ROWS = 10
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A row for each track, in input order. Each column is an attribute: `fit.p`, `fit.status`.
+
+    Attributes:
+        columns: NumPy arrays by name, the track's keys first.
+        detector: as used, with the measured hit errors after `sigma="fit"`.
+        options: the other settings, as a result file records them.
+    """
+
+    columns: Columns
+    detector: Detector
+    options: dict[str, Any]
+
+    def __getattr__(self, name: str) -> np.ndarray:
+        columns = vars(self).get("columns", {})
+        if name not in columns:
+            raise AttributeError(f"This fit has no {name!r}. Its columns: {', '.join(columns)}.")
+        return columns[name]
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.columns[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.columns)
+
+    def __len__(self) -> int:
+        return len(self.columns["p"])
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self.columns]
+
+    def to_pandas(self) -> Any:
+        return import_extra("pandas", "pandas", "Converting to pandas").DataFrame(self.columns)
+
+    def to_arrow(self) -> Any:
+        import pyarrow
+
+        return pyarrow.table(self.columns)
+
+    def __repr__(self) -> str:
+        return f"{self._title()}\n{text_table(self.columns)}"
+
+    def _repr_html_(self) -> str:
+        head, *body = (map(html.escape, cells) for cells in _cells(self.columns, _PRINTED_ROWS))
+        rows = ["".join(f"<th>{cell}</th>" for cell in head)]
+        rows += ["".join(f"<td>{cell}</td>" for cell in cells) for cells in body]
+        table = "".join(f"<tr>{cells}</tr>" for cells in rows)
+        return f"<table><caption>{html.escape(self._title())}</caption>{table}</table>"
+
+    def _title(self) -> str:
+        words, counts = np.unique(self.columns["status"], return_counts=True)
+        tally = ", ".join(f"{count} {word}" for word, count in zip(words, counts, strict=True))
+        where = f"in {self.detector.name}, model {self.options['model']}"
+        return f"Fit of {len(self)} tracks {where}: {tally or 'none'}"
+
+
+def key_names(columns: Iterable[str]) -> list[str]:
+    """The columns of a result that identify its tracks: those before `p`."""
+    return list(takewhile(lambda name: name != "p", columns))
+
+
+def heading(name: str) -> str:
+    """A column's name with its unit."""
+    unit = "MeV/c" if name == "p" or name.startswith("p_") else UNITS.get(name)
+    return f"{name} [{unit}]" if unit else name
+
+
+def text_table(columns: Columns, most: int = _PRINTED_ROWS) -> str:
+    """The keys and the main columns of the first rows, aligned."""
+    rows = _cells(columns, most)
+    widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, cells, widths)) for cells in rows)
+
+
+def _cells(columns: Columns, most: int) -> list[list[str]]:
+    keys = key_names(columns)
+    names = keys + [name for name in _PRINTED if name in columns]
+
+    def text(name: str, value: Any) -> str:
+        if isinstance(value, float) and name not in keys:
+            return f"{value:.0f}" if 1000 <= value < 1e7 else f"{value:.4g}"
+        return str(value) if str(value).isprintable() else repr(str(value))
+
+    rows = [[text(name, value) for value in columns[name][:most]] for name in names]
+    more = [["..."] * len(names)] if len(columns["p"]) > most else []
+    return [list(map(heading, names)), *map(list, zip(*rows, strict=True)), *more]

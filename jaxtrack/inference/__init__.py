@@ -1,0 +1,1 @@
+"""The estimator, in pure JAX. `estimator.py` shows its stages in order."""

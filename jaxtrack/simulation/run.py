@@ -1,0 +1,184 @@
+"""Seeded tracks for any detector. docs/simulation.md describes the models."""
+
+import os
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxtrack.detector.presets import DetectorLike, get_detector
+from jaxtrack.errors import InputError
+from jaxtrack.physics.checks import count, numbers
+from jaxtrack.physics.particles import Particle
+from jaxtrack.simulation.matter import Matter
+from jaxtrack.simulation.models import NORMALS, UNIFORMS, Setup
+from jaxtrack.simulation.random import draw, splitmix
+from jaxtrack.simulation.steps import Steps, steps_of
+from jaxtrack.simulation.transport import transport
+from jaxtrack.tracks.container import Tracks, offsets_of
+
+MAX_TRACKS = 100_000_000
+MAX_HITS_IN_MEMORY = 1_000_000_000
+MOMENTUM_LIMITS = {"low": 1e-3, "high": 1e7}
+CHUNK_STEPS = 2**19
+
+
+def simulate(
+    detector: DetectorLike,
+    momentum: ArrayLike,
+    *,
+    tracks: int | None = None,
+    seed: int = 0,
+    particle: str | int | Particle | None = None,
+    model: str = "moliere",
+    radiation: bool = True,
+    views: int = 2,
+    paraxial: bool = False,
+    direction: ArrayLike | None = None,
+    mark_stops: bool = False,
+) -> Tracks:
+    """Simulate tracks that start at x = y = 0, at their first hit.
+
+    Args:
+        detector: a preset's name, a TOML file or a Detector.
+        momentum: at the first hit in MeV/c, one number or one for each track. It becomes `p_true`.
+        tracks: how many. By default, as many as there are momenta or directions.
+        seed: track number i depends on this and on i, not on the other tracks.
+        particle: by default the detector's usual one.
+        model: "paper", "gaussian" or "moliere".
+        radiation: whether electrons radiate.
+        views: 1 confines tracks to the x-z plane.
+        paraxial: the small-angle picture, with hits at exact z and slopes that add.
+        direction: a vector (x, y, z), or one for each track. By default along z.
+        mark_stops: record in `stops` which particles ran out of energy. A fit will then use that.
+    """
+    run = Simulation(
+        detector,
+        momentum,
+        tracks=tracks,
+        seed=seed,
+        particle=particle,
+        model=model,
+        radiation=radiation,
+        views=views,
+        paraxial=paraxial,
+        direction=direction,
+    )
+    capacity = len(run) * int(run.steps.hit.sum())
+    if capacity > MAX_HITS_IN_MEMORY:
+        raise InputError(
+            f"{capacity} hits are too many to hold: use the command jaxtrack simulate."
+        )
+    points = np.empty((capacity, 3))  # pages that short tracks leave untouched cost nothing
+    counts, stops, filled = np.empty(len(run), int), np.empty(len(run), bool), 0
+    for chunk in run.chunks(mark_stops=True):
+        points[filled : filled + len(chunk.points)] = chunk.points
+        counts[chunk.keys["track_id"]], stops[chunk.keys["track_id"]] = chunk.n_hits, chunk.stops
+        filled += len(chunk.points)
+    result = Tracks(points[:filled], offsets_of(counts), axes=run.axes, p_true=run.momentum.copy())
+    return replace(result, stops=stops) if mark_stops else result
+
+
+class Simulation:
+    """A checked request for tracks, which makes them in chunks. The arguments are `simulate`'s."""
+
+    def __init__(
+        self,
+        detector: DetectorLike,
+        momentum: ArrayLike,
+        *,
+        tracks: int | None,
+        seed: int,
+        direction: ArrayLike | None,
+        **options: Any,
+    ) -> None:
+        self.detector = get_detector(detector).replace()
+        self.setup = Setup.checked(self.detector, **options)
+        self.axes = "xyz" if self.setup.views == 2 else "xz"
+        self.state = _seeds(seed).generate_state(1, np.uint64)[0]
+        p = numbers(momentum, "The momentum in MeV/c", **MOMENTUM_LIMITS)
+        heading = self.setup.heading(direction)
+        asked = () if tracks is None else (count(tracks, "tracks", high=MAX_TRACKS),)
+        shapes = {p.shape, heading.shape[:-1], asked} - {()} or {(1,)}
+        if len(shapes) > 1 or p.ndim > 1 or (0,) in shapes:
+            raise InputError("Give one momentum and one direction, or one of each for every track.")
+        self.momentum = np.broadcast_to(p, shapes.pop())
+        self.heading = np.broadcast_to(heading, (len(self), 3))
+        substeps = 1 if self.setup.model == "paper" else None
+        self.steps, materials = steps_of(self.detector, self.detector.n_hits, substeps)
+        self.matter = self.setup.matter(materials)
+
+    def __len__(self) -> int:
+        return len(self.momentum)
+
+    def chunks(self, *, mark_stops: bool = False) -> Iterator[Tracks]:
+        """The tracks in order. Only a few chunks exist at a time."""
+        # The width depends on the detector alone, so one compiled program makes the same bits.
+        lanes = min(1024, 2 ** max(0, (CHUNK_STEPS // len(self.steps.hit)).bit_length() - 1))
+        workers = min(8, os.cpu_count() or 1)
+        pending: deque[Future[Tracks]] = deque()
+        with ThreadPoolExecutor(workers) as pool:
+            for first in range(0, len(self), lanes):
+                pending.append(pool.submit(self._chunk, first, lanes, mark_stops))
+                if first == 0 or len(pending) > workers:  # the first compiles for all
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+
+    def _chunk(self, first: int, lanes: int, mark_stops: bool) -> Tracks:
+        ids = np.minimum(np.arange(first, first + lanes), len(self) - 1)
+        geometry = (self.steps, self.matter, self.detector.correlation)
+        with jax.enable_x64(True):
+            block = _block(
+                self.setup, *geometry, self.state, ids, self.momentum[ids], self.heading[ids]
+            )
+            points, exists, stopped = (np.asarray(part)[: len(self) - first] for part in block)
+        ids = ids[: len(points)]
+        return Tracks(
+            points.reshape(-1, 3).compress(exists.ravel(), axis=0),
+            offsets_of(exists.sum(axis=1)),
+            keys={"track_id": ids},
+            axes=self.axes,
+            p_true=self.momentum[ids],
+            stops=stopped if mark_stops else None,
+        )
+
+
+def uniform_momenta(limits: list[float], tracks: int, seed: int) -> np.ndarray:
+    """Momenta spread evenly between two limits. More tracks only add to the same ones."""
+    checked = numbers(limits, "The momentum in MeV/c", **MOMENTUM_LIMITS)
+    if len(checked) != 2 or checked[0] > checked[1]:
+        raise InputError("Give a range of momentum as LOW:HIGH, with the lower one first.")
+    random = np.random.default_rng(_seeds(seed).spawn(1)[0])
+    return random.uniform(checked[0], checked[1], count(tracks, "tracks", high=MAX_TRACKS))
+
+
+def _seeds(seed: int) -> np.random.SeedSequence:
+    return np.random.SeedSequence(count(seed, "seed", low=0, high=2**128))
+
+
+@partial(jax.jit, static_argnums=0)
+def _block(
+    setup: Setup,
+    steps: Steps,
+    matter: Matter,
+    correlation: Array,
+    state: Array,
+    ids: Array,
+    momentum: Array,
+    heading: Array,
+) -> tuple[Array, Array, Array]:
+    def one(stream: Array, p: Array, along: Array) -> tuple[Array, Array, Array]:
+        random = partial(draw, stream, normals=NORMALS, uniforms=UNIFORMS)
+        hits, exists, stopped = transport(setup, steps, matter, correlation, p, along, random)
+        return jnp.stack(hits, axis=-1), exists & steps.hit, stopped
+
+    return jax.vmap(one)(splitmix(state, ids), momentum, heading)

@@ -1,0 +1,71 @@
+"""One simulated track as a differentiable function of momentum and detector."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtrack.detector.geometry import hits_in
+from jaxtrack.detector.presets import DetectorLike, get_detector
+from jaxtrack.errors import InputError
+from jaxtrack.physics.checks import count, numbers
+from jaxtrack.physics.particles import Particle
+from jaxtrack.precision import require_precision
+from jaxtrack.simulation.models import NORMALS, Setup
+from jaxtrack.simulation.run import MOMENTUM_LIMITS
+from jaxtrack.simulation.steps import MAX_SUBSTEPS, steps_of
+from jaxtrack.simulation.transport import transport
+
+
+def simulate_hits(
+    key: Array,
+    detector: DetectorLike,
+    momentum: ArrayLike,
+    *,
+    particle: str | int | Particle | None = None,
+    model: str = "gaussian",
+    radiation: bool = True,
+    views: int = 2,
+    paraxial: bool = False,
+    direction: ArrayLike | None = None,
+    n_hits: int | None = None,
+    substeps: int = 1,
+    precision: str = "float64",
+) -> tuple[Array, Array]:
+    """The (n_hits, 3) hits of one track, and a mask of those that it reached. Traceable.
+
+    For a fixed key, the hits can be differentiated with respect to the momentum, the direction and
+    the detector's leaves. Those outside the mask are finite and mean nothing.
+
+    The arguments are those of `simulate`, and:
+        model: "paper" or "gaussian".
+        n_hits: needed for a bulk detector whose pitch or length is traced.
+        substeps: the steps to a layer, gap or pitch. Raise it if one takes much of the energy.
+    """
+    require_precision(precision)
+    detector = get_detector(detector)
+    setup = Setup.checked(detector, particle, model, radiation, views, paraxial)
+    if model == "moliere":
+        raise InputError("Single scatters have no gradient: use the model 'gaussian' or 'paper'.")
+    n_hits = hits_in(detector, n_hits, least=1)
+    p = jnp.asarray(numbers(momentum, "The momentum in MeV/c", **MOMENTUM_LIMITS), precision)
+    heading = jnp.asarray(setup.heading(direction), precision)
+    if p.ndim or heading.ndim > 1:
+        raise InputError("simulate_hits makes one track: use jax.vmap for more.")
+
+    substeps = count(substeps, "substeps", high=MAX_SUBSTEPS)
+    steps, materials = steps_of(detector, n_hits, 1 if model == "paper" else substeps)
+    real = ("z", "sigma", "thickness", "density_scale", "vacuum")
+    steps = steps._replace(**{name: jnp.asarray(getattr(steps, name), precision) for name in real})
+    noise = jax.random.normal(key, (len(steps.hit), NORMALS), precision)
+    correlation = jnp.asarray(detector.correlation, precision)
+    hits, exists, _ = transport(
+        setup,
+        steps,
+        setup.matter(materials),
+        correlation,
+        p,
+        heading,
+        lambda i: (list(noise[i]), []),
+    )
+    return jnp.stack(hits, axis=-1)[steps.hit], exists[steps.hit]
