@@ -75,6 +75,17 @@ class Fit:
         return f"Fit of {len(self)} tracks {where}: {tally or 'none'}"
 
 
+def with_keys(keys: Columns, columns: Columns) -> Columns:
+    """The keys, then the columns. A key named like a column gets `input_` in front of its name."""
+    named: Columns = {}
+    for key, values in keys.items():
+        name = key
+        while name in columns or name in named or (name != key and name in keys):
+            name = f"input_{name}"
+        named[name] = values.copy()
+    return named | columns
+
+
 def key_names(columns: Iterable[str]) -> list[str]:
     """The columns of a result that identify its tracks: those before `p`."""
     return list(takewhile(lambda name: name != "p", columns))
