@@ -77,6 +77,8 @@ def command(
                 settings = settings_for(run.sample, **options)
             page = _report(settings, hits, truth) if report is not None else None
             run.open(folder, settings, resume=resume)
+            if run.other_version is not None:
+                say(f"The finished parts are from {run.other_version}, so they are fitted again.")
             _fit(run, page, show)
         summary = run.summary
         if output is not None:
@@ -90,7 +92,7 @@ def command(
 
     if measure:
         say(measured_errors(settings))
-    if resume:
+    if resume and run.other_version is None:
         say(f"{run.resumed} of {len(run.parts)} parts were already finished.")
     say(tally(summary, time.perf_counter() - started))
     if written := [path for path in (output, report) if path is not None]:

@@ -15,7 +15,15 @@ from jaxtrack.fitting.summary import Summary
 from jaxtrack.io import Part
 from jaxtrack.io.formats import split_name
 from jaxtrack.jobs.rows import Header, batches
-from jaxtrack.jobs.store import Store, holds_parts, remove_store
+from jaxtrack.jobs.store import (
+    DETECTOR,
+    FILE,
+    HIT_ERRORS,
+    VERSION,
+    Store,
+    holds_parts,
+    remove_store,
+)
 from jaxtrack.jobs.work import Fitted, Inputs, Workers, read_part
 from jaxtrack.tracks.container import Tracks
 
@@ -26,6 +34,7 @@ class Run:
     Attributes:
         parts: of all files that could be divided, in input order.
         resumed: how many of them an earlier run had finished.
+        other_version: the version that began the run, in words, if its parts had to be discarded.
     """
 
     def __init__(self, inputs: Inputs, workers: Workers) -> None:
@@ -33,6 +42,7 @@ class Run:
         self.inputs, self._workers = inputs, workers
         self.parts: list[Part] = []
         self.resumed = 0
+        self.other_version: str | None = None
         self._errors: dict[str, InputError] = {}
         self._finished: dict[int, tuple[tuple[str, ...], Summary]] = {}
         for path, plan in zip(inputs.files, workers.plan(inputs), strict=True):
@@ -53,12 +63,13 @@ class Run:
         raise self._nothing_read()
 
     def open(self, folder: Path, settings: Settings, *, resume: bool) -> None:
-        """Keep finished parts in `folder`. With `resume`, those already there count."""
+        """Keep finished parts in `folder`. With `resume`, those that this version left count."""
         self._settings, self._store = settings, Store(folder, self._identity(settings))
-        if not (resume and holds_parts(folder)):
+        resuming = resume and holds_parts(folder)
+        self.other_version = self._store.check() if resuming else None
+        if not resuming or self.other_version is not None:
             self._store.start()
             return
-        self._store.check()
         for number in range(len(self.parts)):
             if fitted := self._store.find(number):
                 self._finished[number] = tuple(fitted.columns), fitted.summary
@@ -124,12 +135,12 @@ class Run:
         record = settings.record()
         options = {"columns": self.inputs.columns, "units": self.inputs.units} | record
         return {
-            "the version of jaxtrack": __version__,
+            VERSION: __version__,
             "the list of input files": self.inputs.files,
-            "the option --sigma": options.pop("hit_errors"),
-            "the detector or its hit error": options.pop("detector"),
+            HIT_ERRORS: options.pop("hit_errors"),
+            DETECTOR: options.pop("detector"),
             **{f"the option --{name}": value for name, value in options.items()},
-            **{f"the file {path}": parts for path, parts in files.items()},
+            **{FILE + path: parts for path, parts in files.items()},
         }
 
 

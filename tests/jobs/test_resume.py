@@ -95,13 +95,17 @@ def test_a_changed_file_is_refused(fit, interrupted, tracks):
     assert "the file hits1.parquet changed" in fit(*interrupted, "--resume").stderr
 
 
-@pytest.mark.parametrize(
-    ("manifest", "cause"),
-    [(json.dumps({"format_version": 2}), "Another version"), ("{", "damaged")],
-)
-def test_unknown_resume_data_is_refused(fit, interrupted, folder, manifest, cause):
+@pytest.mark.parametrize("manifest", ["{", "[]", json.dumps({"format_version": 1, "run": {}})])
+def test_damaged_resume_data_is_refused(fit, interrupted, folder, manifest):
     (folder / "fits.csv.resume/jaxtrack-run.json").write_text(manifest)
-    assert cause in fit(*interrupted, "--resume").stderr
+    assert "is damaged" in fit(*interrupted, "--resume").stderr
+
+
+def test_parts_in_an_unknown_format_are_fitted_again(fit, interrupted, fitted, folder, expected):
+    (folder / "fits.csv.resume/jaxtrack-run.json").write_text(json.dumps({"format_version": 2}))
+    assert "from another version of jaxtrack" in fit(*interrupted, "--resume").stderr
+    assert fitted[4:] == [0, 100, 200, 300, 400, 500]
+    assert_complete(expected)
 
 
 def test_the_users_files_in_the_folder_stay(fit, interrupted, folder):
