@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtrack.detector.geometry import Detector
+from jaxtrack.detector.fields import DetectorFields
 from jaxtrack.physics.materials import Material
 
 
@@ -27,12 +27,14 @@ class Crossing(NamedTuple):
     spread: Array
 
 
-def materials_of(detector: Detector) -> tuple[Material, ...]:
+def materials_of(detector: DetectorFields) -> tuple[Material, ...]:
     medium = () if detector.medium is None else (detector.medium,)
     return tuple(dict.fromkeys(medium + detector.materials))
 
 
-def crossing(detector: Detector, length: Array, layer: Array | None, *, thin: bool) -> Crossing:
+def crossing(
+    detector: DetectorFields, length: Array, layer: Array | None, *, thin: bool
+) -> Crossing:
     """What steps of these lengths cross.
 
     In a stack, `layer` (steps + 1, 1, *batch) is the layer of each hit, and a step longer than the
@@ -66,7 +68,7 @@ def crossing(detector: Detector, length: Array, layer: Array | None, *, thin: bo
 
 
 def _sums_to_each_layer(
-    detector: Detector, z: Array, thin: bool, gap_spread: float
+    detector: DetectorFields, z: Array, thin: bool, gap_spread: float
 ) -> tuple[list[Array], list[Array]]:
     """The path in each material, and the first three moments in z of the radiation lengths."""
     thickness = jnp.asarray(detector.thickness)[:-1]

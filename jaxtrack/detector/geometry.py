@@ -2,25 +2,26 @@
 
 import dataclasses
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxtrack.detector.checks import MAX_HITS, MAX_LAYERS, checked_fields
+from jaxtrack.detector.fields import DetectorFields
 from jaxtrack.detector.text import as_html, as_text
+from jaxtrack.detector.writer import detector_toml
 from jaxtrack.errors import InputError, unknown
 from jaxtrack.physics.checks import count, is_traced, scalar
 from jaxtrack.physics.materials import Material
 
-_STATIC = {"static": True}
 _Material = str | Material
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Detector:
+class Detector(DetectorFields):
     """A pytree whose numbers, in cm, can be differentiated.
 
     Make one with `bulk`, `stack` or `uniform_stack`. These and `replace` check concrete values
@@ -39,20 +40,6 @@ class Detector:
         floating: a uniform stack with no stated position, aligned on each track's own hits.
         particle: the one assumed when none is named.
     """
-
-    sigma: Any
-    pitch: Any = 0.0
-    length: Any = 0.0
-    correlation: Any = 0.0
-    density_scale: Any = 1.0
-    z: Any = ()
-    thickness: Any = ()
-    name: str = field(default="detector", metadata=_STATIC)
-    medium: Material | None = field(default=None, metadata=_STATIC)
-    materials: tuple[Material, ...] = field(default=(), metadata=_STATIC)
-    active: tuple[bool, ...] = field(default=(), metadata=_STATIC)
-    floating: bool = field(default=False, metadata=_STATIC)
-    particle: str = field(default="muon", metadata=_STATIC)
 
     @classmethod
     def bulk(
@@ -111,19 +98,6 @@ class Detector:
         flat = cls.stack(z=z, thickness=thickness, material=material, sigma=0.0, **options)
         return flat.with_sigma(sigma)
 
-    @property
-    def is_bulk(self) -> bool:
-        return not self.materials
-
-    @property
-    def n_hits(self) -> int:
-        """Of a track that crosses the whole detector along z."""
-        if not self.is_bulk:
-            return sum(self.active)
-        if is_traced(self.length, self.pitch):
-            raise InputError("A traced pitch or length gives no number of hits: pass n_hits.")
-        return int(float(self.length) / float(self.pitch) * (1 + 1e-9))
-
     def replace(self, **changes: Any) -> "Detector":
         """A checked copy with these attributes changed."""
         for name in changes.keys() - vars(self).keys():
@@ -141,9 +115,7 @@ class Detector:
 
     def to_toml(self) -> str:
         """The text of a detector file that reads back as this detector."""
-        from jaxtrack.detector.writer import detector_toml
-
-        return detector_toml(self)
+        return detector_toml(self.replace())  # an optimiser may have moved the leaves, unchecked
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Detector) or is_traced(self, other):

@@ -2,16 +2,15 @@
 
 from collections import Counter
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 
-if TYPE_CHECKING:
-    from jaxtrack.detector.geometry import Detector
+from jaxtrack.detector.fields import DetectorFields
 
 
-def summary(detector: "Detector") -> dict[str, str]:
+def summary(detector: DetectorFields) -> dict[str, str]:
     """A line of text for each thing worth knowing."""
     kind = "bulk" if detector.is_bulk else "floating stack" if detector.floating else "stack"
     if not _is_plain(detector):
@@ -39,7 +38,7 @@ def summary(detector: "Detector") -> dict[str, str]:
     return rows | {"particle": detector.particle}
 
 
-def _is_plain(detector: "Detector") -> bool:
+def _is_plain(detector: DetectorFields) -> bool:
     """False for what JAX makes of a detector: tracers, batches, gradients, shapes."""
     leaves = jax.tree.leaves(detector)
     concrete = (float, np.ndarray, jax.Array)
@@ -53,12 +52,12 @@ def _span(values: Any) -> str:
     return f"{low} cm" if low == high else f"{low} to {high} cm"
 
 
-def as_text(detector: "Detector") -> str:
+def as_text(detector: DetectorFields) -> str:
     rows = (f"  {label:<10} {text}" for label, text in summary(detector).items())
     return "\n".join([f"Detector {detector.name!r}", *rows])
 
 
-def as_html(detector: "Detector") -> str:
+def as_html(detector: DetectorFields) -> str:
     rows = "".join(
         f'<tr><th>{label}</th><td style="text-align:left">{escape(text)}</td></tr>'
         for label, text in summary(detector).items()

@@ -7,15 +7,15 @@ import numpy as np
 
 from jaxtrack.detector.checks import is_uniform
 from jaxtrack.detector.crossing import materials_of
-from jaxtrack.detector.file import FORMAT
-from jaxtrack.detector.geometry import Detector
+from jaxtrack.detector.fields import DetectorFields
 from jaxtrack.detector.toml_tables import toml_value
 from jaxtrack.physics.material_table import material_table
 from jaxtrack.physics.materials import MATERIALS, Material, standard_name
 
+FORMAT = 1  # the version of the file format
 
-def detector_toml(detector: Detector) -> str:
-    detector = detector.replace()  # an optimiser may have moved the leaves, unchecked
+
+def detector_toml(detector: DetectorFields) -> str:
     labels = _labels(detector)
     head: dict[str, Any] = {"format": FORMAT, "name": detector.name, "particle": detector.particle}
     if detector.medium:
@@ -46,7 +46,7 @@ def detector_toml(detector: Detector) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _labels(detector: Detector) -> dict[Material, str]:
+def _labels(detector: DetectorFields) -> dict[Material, str]:
     """What the file calls each material: its name, numbered if another has taken that."""
     labels: dict[Material, str] = {}
     for material in materials_of(detector):
@@ -57,7 +57,7 @@ def _labels(detector: Detector) -> dict[Material, str]:
     return labels
 
 
-def _uniform_pitch(detector: Detector) -> float | None:
+def _uniform_pitch(detector: DetectorFields) -> float | None:
     """The pitch that rebuilds the planes to the last bit, if they are alike and there is one."""
     if not is_uniform(vars(detector)):
         return None
@@ -68,7 +68,7 @@ def _uniform_pitch(detector: Detector) -> float | None:
     return detector.pitch if detector.floating else None
 
 
-def _layer(detector: Detector, index: int, labels: dict[Material, str]) -> dict[str, Any]:
+def _layer(detector: DetectorFields, index: int, labels: dict[Material, str]) -> dict[str, Any]:
     row = {
         "z": detector.z[index],
         "thickness": detector.thickness[index],

@@ -1,0 +1,42 @@
+"""What a detector holds. Code that a `Detector` calls, to print or write itself, reads this."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from jaxtrack.errors import InputError
+from jaxtrack.physics.checks import is_traced
+from jaxtrack.physics.materials import Material
+
+_STATIC = {"static": True}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class DetectorFields:
+    """The attributes of a `Detector`, which describes each of them."""
+
+    sigma: Any
+    pitch: Any = 0.0
+    length: Any = 0.0
+    correlation: Any = 0.0
+    density_scale: Any = 1.0
+    z: Any = ()
+    thickness: Any = ()
+    name: str = field(default="detector", metadata=_STATIC)
+    medium: Material | None = field(default=None, metadata=_STATIC)
+    materials: tuple[Material, ...] = field(default=(), metadata=_STATIC)
+    active: tuple[bool, ...] = field(default=(), metadata=_STATIC)
+    floating: bool = field(default=False, metadata=_STATIC)
+    particle: str = field(default="muon", metadata=_STATIC)
+
+    @property
+    def is_bulk(self) -> bool:
+        return not self.materials
+
+    @property
+    def n_hits(self) -> int:
+        """Of a track that crosses the whole detector along z."""
+        if not self.is_bulk:
+            return sum(self.active)
+        if is_traced(self.length, self.pitch):
+            raise InputError("A traced pitch or length gives no number of hits: pass n_hits.")
+        return int(float(self.length) / float(self.pitch) * (1 + 1e-9))
