@@ -32,7 +32,7 @@ def command(
     check_destination(output, protected)
     # A stated error is where the measurement starts.
     settings = Settings.of(**options | ({"sigma": None} if options["sigma"] == "fit" else {}))
-    sample = Run(Inputs(hits, columns, units), ThisProcess()).sample()
+    sample = Run(Inputs(hits, columns, units), ThisProcess()).sample(settings.detector)
     calibration, _ = measure_errors(sample, settings)
     with atomic_path(output, protected) as path:
         path.write_text(calibration.detector.to_toml(), encoding="utf-8")

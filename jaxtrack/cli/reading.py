@@ -7,7 +7,7 @@ import click
 
 from jaxtrack.errors import InputError
 from jaxtrack.tracks.columns import parse_columns
-from jaxtrack.tracks.units import factor
+from jaxtrack.tracks.units import axis_factors
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -18,7 +18,8 @@ def reading_options(command: Command) -> Command:
         "--units",
         metavar="UNIT",
         callback=_units,
-        help="Unit of the hits where no header gives it: um, mm, cm (the default) or m.",
+        help="Unit of the hits where the file gives none: um, mm, cm (the default) or m; or the"
+        " pitch of voxels or pixels, such as 3mm or 250um,50um.",
     )(command)
     return click.option(
         "--columns",
@@ -41,7 +42,7 @@ def _columns(
 def _units(context: click.Context, option: click.Parameter, value: str | None) -> str | None:
     try:
         if value is not None:
-            factor(value)
+            axis_factors(value)
     except InputError as error:
         raise click.ClickException(str(error)) from error
     return value

@@ -1,7 +1,7 @@
 """Tables kept as arrays, as in HDF5 and NumPy files: columns, records or bare points."""
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from math import prod
@@ -11,9 +11,10 @@ import numpy as np
 import pyarrow as pa
 
 from jaxtrack.errors import InputError
-from jaxtrack.io.source import CHUNK_HITS, Accept, Chunks, Source
+from jaxtrack.io.source import CHUNK_HITS, Accept, Chunks, Source, explained
 from jaxtrack.tracks.arrow import as_lists, depth, leaves, table_of, to_arrow
 from jaxtrack.tracks.convert import as_tracks
+from jaxtrack.tracks.units import stated_units
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +36,10 @@ class ArraySource(Source):
             rows = {len(array) for array in arrays.values()}
             if len(rows) > 1:
                 sizes = ", ".join(f"{key} {len(array)}" for key, array in arrays.items())
-                raise InputError(f"Its arrays differ in length ({sizes}): give each a row a hit.")
+                raise InputError(
+                    f"Its arrays differ in length ({sizes}): give each a row a hit, or choose"
+                    " others with --columns."
+                )
             total = rows.pop()
             step = max(1, CHUNK_HITS * total // max(self.hits, 1))
             for start in range(at, max(total, 1), step):
@@ -43,20 +47,28 @@ class ArraySource(Source):
                 yield start, _as_table(columns, names)
 
 
-def find_tables(groups: Mapping[str, Mapping[str, Any]], accept: Accept) -> dict[str, dict]:
-    """The fields of an `ArraySource` for each array or group that is a table."""
-    tables = {}
-    for group, arrays in groups.items():
-        of_group = _describe(arrays)
-        if of_group["names"] and accept(of_group["names"]):
-            tables[group] = of_group
-            continue
+def find_tables(
+    groups: Mapping[str, Mapping[str, Any]],
+    accept: Accept,
+    attributes: Callable[[str], Mapping[str, Any]],
+) -> dict[str, dict]:
+    """The fields of an `ArraySource` for each array or group that is a table.
+
+    An array that cannot be read is given as the error that says why. `attributes` gives those of
+    the array or group at a path.
+    """
+    tables: dict[str, dict] = {}
+    for group, members in groups.items():
+        arrays = {key: item for key, item in members.items() if not isinstance(item, Exception)}
+        of_group = _describe(arrays, group, attributes)
+        of_group["unreadable"] = {k: explained(members[k]) for k in members if k not in arrays}
+        names = [*of_group["names"], *of_group["unreadable"]]
         own = {
-            f"{group}/{key}".strip("/"): _describe({"": array})
+            (path := f"{group}/{key}".strip("/")): _describe({"": array}, path, attributes)
             for key, array in arrays.items()
             if array.ndim and (array.dtype.names or _is_matrix(array))
         }
-        tables |= own or ({group: of_group} if of_group["names"] else {})
+        tables |= {group: of_group} if of_group["names"] and (accept(names) or not own) else own
     return tables
 
 
@@ -88,10 +100,12 @@ def _leaves_of(key: str, array: Any) -> dict[str, tuple[str, int]]:
     found: dict[str, tuple[str, int]] = {}
     if array.ndim == 0:
         return found
-    for name, values in _columns(key, np.empty((0, *array.shape[1:]), array.dtype)).items():
+    # One small row shows whether a column called `pos` really has three numbers.
+    shape = (int(not array.dtype.hasobject), *(min(size, 16) for size in array.shape[1:]))
+    for name, values in _columns(key, np.zeros(shape, array.dtype)).items():
         try:
             parts = list(leaves(name, to_arrow(name, values)))
-        except InputError:
+        except (InputError, pa.ArrowException):
             continue
         ragged = getattr(getattr(values, "dtype", None), "metadata", None) or {}
         ragged = ragged.get("vlen", str) not in (str, bytes)
@@ -99,19 +113,27 @@ def _leaves_of(key: str, array: Any) -> dict[str, tuple[str, int]]:
     return found
 
 
-def _describe(arrays: Mapping[str, Any]) -> dict[str, Any]:
+def _describe(
+    arrays: Mapping[str, Any], path: str, attributes: Callable[[str], Mapping[str, Any]]
+) -> dict[str, Any]:
     found = {key: _leaves_of(key, array) for key, array in arrays.items()}
+    levels = {name: deep for names in found.values() for name, (_, deep) in names.items()}
+    # The nearest statement of a unit counts: the array's, then its group's, up to the file's.
     units: dict[str, str] = {}
-    for key, array in arrays.items():
-        attributes = getattr(array, "attrs", {})
-        unit = attributes.get("units", attributes.get("unit"))
-        if isinstance(unit, str | bytes) and not array.dtype.names:
-            units |= dict.fromkeys(found[key], unit if isinstance(unit, str) else unit.decode())
+    steps = path.split("/")
+    for end in range(len(steps) + 1):
+        fields = arrays[""].dtype.names if "" in arrays and end == len(steps) else None
+        units |= stated_units(attributes("/".join(steps[:end])), fields or list(levels))
+    for key in filter(None, arrays):
+        own = stated_units(attributes(f"{path}/{key}"), list(found[key]))
+        units |= {leaf: unit for leaf in found[key] if (unit := own.get(leaf, own.get("")))}
+    for names in found.values():  # the unit of `pos` is that of `pos.x`
+        units |= {n: units[of] for n, (of, _) in names.items() if of in units and n not in units}
     sizes = [prod(a.shape) // (3 if a.shape[1:][-1:] == (3,) else 1) for a in arrays.values()]
     return {
-        "names": tuple(name for names in found.values() for name in names),
+        "names": tuple(levels),
         "hits": max(sizes, default=0),
-        "flat": not any(levels for names in found.values() for _, levels in names.values()),
+        "lists": frozenset(name for name, deep in levels.items() if deep),
         "units": units,
     }
 

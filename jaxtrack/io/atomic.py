@@ -26,6 +26,8 @@ def check_destination(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
         file = split_name(name)[0]
         if target.exists() and os.path.exists(file) and target.samefile(file):
             raise InputError(f"Writing {path} would replace the input {name}: choose another name.")
+        if target.suffix in (".parquet", ".pq") and Path(os.path.realpath(file)) in target.parents:
+            raise InputError(f"{path} would become part of the input {name}: write it elsewhere.")
     if not all(os.access(p, os.W_OK) for p in (target.parent, target) if p.exists()):
         raise InputError(f"You may not write {path}: choose another place.")
     return target

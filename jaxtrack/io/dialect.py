@@ -16,6 +16,7 @@ MOST_COLUMNS = 10_000
 _SEPARATORS = ("\t", ";", ",", "|", " ")  # " " stands for any run of blanks
 _NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,]*|[.,]\d+)([eEdD][-+]?\d+)?")
 _DECIMAL_COMMA = re.compile(r"[-+\u2212]?[\d. \u00a0\u202f']*,\d+([eE][-+]?\d+)?")
+_UNIT_NOTE = re.compile(r"(?i)[#%/\s]*((?:\w+[ _])?units?) *[:=] *(.*?)[\s,;]*")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
@@ -29,6 +30,7 @@ class Dialect:
         commas: the columns that are written with decimal commas.
         doubtful: those among them whose commas could just as well separate thousands.
         lists: the columns of a Geant4 ntuple that hold vectors, and what separates their items.
+        notes: what lines above the table say about units, such as `# units: mm`.
     """
 
     names: tuple[str, ...]
@@ -38,6 +40,7 @@ class Dialect:
     commas: frozenset[str] = frozenset()
     doubtful: frozenset[str] = frozenset()
     lists: tuple[tuple[str, str], ...] = ()
+    notes: tuple[tuple[str, str], ...] = ()
     geant4: bool = False
 
 
@@ -65,6 +68,8 @@ def find_dialect(path: str, accept: Accept) -> Dialect:
         raise InputError(f"It has over {MOST_COLUMNS} columns: write one hit on each line.")
     start = ends[index] if index >= 0 else 0
     dialect = Dialect(tuple(names), separator, start, (ends[-1] - start) / max(len(body), 1))
+    notes = (_UNIT_NOTE.fullmatch(line) for line in lines[: body[0] if body else None])
+    dialect = replace(dialect, notes=tuple((note[1], note[2]) for note in notes if note))
     return _with_decimal_marks(dialect, [cells(lines[i], separator) for i in body[:300]])
 
 

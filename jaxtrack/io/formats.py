@@ -1,12 +1,14 @@
-"""Telling a file's format from its first bytes."""
+"""Telling a file's format from its first bytes, and choosing among its tables."""
 
 import os
 import re
+import warnings
 from importlib import import_module
 from pathlib import Path
 
-from jaxtrack.errors import InputError
-from jaxtrack.io.source import Accept, PathLike, Source
+from jaxtrack.errors import InputError, InputWarning, unknown
+from jaxtrack.io.source import Accept, PathLike, Source, Tables
+from jaxtrack.tracks.columns import listing
 
 SUFFIXES = {
     ".csv": "text",
@@ -40,18 +42,63 @@ def split_name(path: PathLike) -> tuple[str, str | None]:
 
 def open_source(path: PathLike, accept: Accept) -> Source:
     """The table that `path` names, or the only one in the file whose columns pass `accept`."""
+    name, tables = split_name(path)[1], open_tables(path, accept)
+    chosen = candidates(tables, name, accept)
+    if len(chosen) > 1:
+        raise InputError(f"It holds {listing(chosen)}: choose one by writing FILE:NAME.")
+    if isinstance(source := tables[chosen[0]], Exception):
+        raise source
+    faulty = [key for key, table in tables.items() if isinstance(table, Exception)]
+    if faulty and name is None:
+        warnings.warn(
+            f"{path}: {listing(faulty)} cannot be read, so {chosen[0] or '/'!r} was taken: write"
+            " FILE:NAME to confirm it.",
+            InputWarning,
+            stacklevel=2,
+        )
+    return source
+
+
+def open_tables(path: PathLike, accept: Accept) -> Tables:
+    """The tables of a file by name. Given `file:name`, a reader may leave out the others."""
     file, name = split_name(path)
     if not os.path.exists(file):
         raise InputError("There is no such file: check its name and folder.")
-    if not os.path.isfile(file):
-        raise InputError("It is a folder, pipe or device: name a file.")
-    kind = _format(file)
+    kind = file_format(file)
     if name is not None and kind not in ("root", "hdf5", "npz"):
         raise InputError(f"It holds a single table, so leave out ':{name}'.")
-    return import_module(f"jaxtrack.io.{kind}").open_table(os.path.abspath(file), name, accept)
+    return import_module(f"jaxtrack.io.{kind}").open_tables(os.path.abspath(file), name, accept)
 
 
-def _format(file: str) -> str:
+def candidates(tables: Tables, name: str | None, accept: Accept) -> list[str]:
+    """The tables that could be meant: at least one."""
+    if not tables:
+        raise InputError("It holds no table or array of points: give a file of hits.")
+    if name is not None:
+        if name.strip("/") in tables:
+            return [name.strip("/")]
+        if within := _containing(name, list(tables)):
+            return within
+        raise unknown("table", name, tables)
+    sources = {key: table for key, table in tables.items() if isinstance(table, Source)}
+    likeness = {key: accept([*table.names, *table.unreadable]) for key, table in sources.items()}
+    fitting = [key for key in sources if likeness[key] == max(1, *likeness.values())]
+    # larnd-sim and ndlar_flow keep the true steps in `segments`, beside other tables of points.
+    return _containing("segments", fitting) or fitting or list(tables)
+
+
+def _containing(name: str, keys: list[str]) -> list[str]:
+    """`segments` stands for `mc_truth/segments`, and for `mc_truth/segments/data`."""
+    ends = (f"/{name.strip('/')}", f"/{name.strip('/')}/data")
+    return [key for key in keys if f"/{key}".endswith(ends)]
+
+
+def file_format(file: str) -> str:
+    """The module that reads this file."""
+    if os.path.isdir(file):
+        return "folder"
+    if not os.path.isfile(file):
+        raise InputError("It is a pipe or a device: name a file.")
     with open(file, "rb") as stream:
         start = stream.read(8)
     if not start:
@@ -64,4 +111,7 @@ def _format(file: str) -> str:
         return "hdf5"
     if SUFFIXES.get(suffix, "text") != "text":
         raise InputError(f"It is not really a {suffix} file: rename it, or write it again.")
-    return "megalib" if re.search(r"\.sim(\.gz|\.bz2|\.xz)?$", file.lower()) else "text"
+    suffix = Path(re.sub(r"\.(gz|bz2|xz)$", "", file.lower())).suffix
+    if suffix in (".json", ".jsonl", ".ndjson"):
+        return "json"
+    return "megalib" if suffix in (".sim", ".evta", ".tra") else "text"

@@ -21,17 +21,15 @@ class Spans:
     hits: np.ndarray
 
 
-def scan(source: Source, layout: Layout) -> tuple[Spans, dict[int, int], bool]:
-    """The spans, the first row at each place where reading can start, and whether rows are hits."""
-    z = layout.names["z"]
-    names = list(layout.keys) if source.flat else [*layout.keys, z]
+def scan(source: Source, layout: Layout) -> tuple[Spans, dict[int, int]]:
+    """The spans, and the first row at each place where reading can start."""
+    flat = layout.flat
+    names = layout.stored([*layout.keys, *([] if flat else [layout.names[layout.axes[0]]])])
     pieces: list[Spans] = []
     places: dict[int, int] = {}
     row = pending = 0
-    flat = True
     for at, table in source.chunks(names):
         places.setdefault(at, row)
-        flat = source.flat or depth(table[z].type) == 0
         piece = _runs(table, layout, row) if flat else _entries(table, layout, row)
         pieces.append(piece)
         row, pending = row + len(table), pending + len(piece.first)
@@ -39,7 +37,7 @@ def scan(source: Source, layout: Layout) -> tuple[Spans, dict[int, int], bool]:
         if flat and pending > max(1 << 20, len(pieces[0].first)):
             pieces, pending = [_merged(_joined(pieces))], 0
     spans = _joined(pieces)
-    return (_merged(spans) if flat else spans), places, flat
+    return (_merged(spans) if flat else spans), places
 
 
 def divide(spans: Spans, max_hits: int) -> list[slice]:
@@ -66,8 +64,9 @@ def _runs(table: pa.Table, layout: Layout, row: int) -> Spans:
 
 
 def _entries(table: pa.Table, layout: Layout, row: int) -> Spans:
-    column = whole(table[layout.names["z"]])
-    edges = np.arange(len(table) + 1)
+    stored = layout.stored([layout.names[layout.axes[0]]])
+    column = whole(table[stored[0]])
+    edges = np.arange(len(table) + 1) * len(stored)
     while depth(column.type):
         edges, column = np.append(0, lengths(column).cumsum())[edges], column.flatten()
     keys = []

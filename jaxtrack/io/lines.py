@@ -42,6 +42,10 @@ def blocks(path: str, at: int = 0, size: int | None = None) -> Iterator[tuple[in
         yield at, rest
 
 
+def whole_text(path: str) -> str:
+    return decoded(b"".join(_pieces(path, 0, BLOCK_BYTES)))
+
+
 def decoded(line: bytes) -> str:
     """A line as text. What is not UTF-8 is taken for the Western code page of Windows."""
     try:

@@ -3,7 +3,7 @@
 import re
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import IO, Any
 
@@ -12,7 +12,7 @@ from numpy.lib import format as npy
 
 from jaxtrack.errors import InputError
 from jaxtrack.io.arrays import ArraySource, find_tables
-from jaxtrack.io.source import Accept, Source, choose
+from jaxtrack.io.source import Accept, Tables
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,28 +30,36 @@ class NumpySource(ArraySource):
             elif self.table:
                 yield file[self.table]
             else:
-                yield {key: file[key] for key, shell in _shells(self.path).items() if shell.ndim}
+                shells = _shells(self.path).items()
+                yield {key: file[key] for key, shell in shells if getattr(shell, "ndim", 0)}
 
 
 _EACH_A_TRACK = "*"
 
 
-def open_table(path: str, name: str | None, accept: Accept) -> Source:
+def open_tables(path: str, name: str | None, accept: Accept) -> Tables:
     shells = _shells(path)
-    unnamed = [s for key, s in shells.items() if re.fullmatch(r"arr_\d+", key)]
+    faults: Tables = {key: item for key, item in shells.items() if isinstance(item, InputError)}
+    unnamed = [s for key, s in shells.items() if re.fullmatch(r"arr_\d+", key) and not faults]
     if (
         name is None
         and len(unnamed) == len(shells) > 1
         and {s.shape[1:] for s in unnamed} == {(3,)}
     ):
         hits = sum(map(len, unnamed))  # np.savez(path, *tracks)
-        return NumpySource(path=path, table=_EACH_A_TRACK, names=("track_id", *"xyz"), hits=hits)
-    tables = find_tables({"": shells}, accept if name is None else lambda names: False)
-    table = choose({key: fields["names"] for key, fields in tables.items()}, name, accept)
-    return NumpySource(path=path, table=table, **tables[table])
+        names = ("track_id", *"xyz")
+        return {"": NumpySource(path=path, table=_EACH_A_TRACK, names=names, hits=hits)}
+    notes = {}
+    if texts := [k for k, s in shells.items() if k not in faults and s.dtype.kind in "SU"]:
+        with suppress(TypeError), np.load(path, allow_pickle=False) as file:  # a .npy has none
+            notes = {key: file[key] for key in texts if shells[key].size <= 1}
+    wanted = accept if name is None else lambda names: False
+    found = find_tables({"": shells}, wanted, lambda place: {} if place else notes)
+    tables: Tables = {key: NumpySource(path=path, table=key, **found[key]) for key in found}
+    return tables if "" in tables else tables | faults
 
 
-def _shells(path: str) -> dict[str, np.ndarray]:
+def _shells(path: str) -> dict[str, Any]:
     """Arrays with the shapes and types of those in the file, without their contents."""
     with open(path, "rb") as stream:
         if stream.read(2) != b"PK":
@@ -68,11 +76,11 @@ def _shells(path: str) -> dict[str, np.ndarray]:
         return shells
 
 
-def _shell(stream: IO[bytes]) -> np.ndarray:
+def _shell(stream: IO[bytes]) -> np.ndarray | InputError:
     old = npy.read_magic(stream) == (1, 0)
     shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
     if dtype.hasobject and shape:
-        raise InputError(
+        return InputError(
             "It holds Python objects, which are unsafe to load: save plain arrays track_id, x, y"
             " and z, with any text as dtype str."
         )

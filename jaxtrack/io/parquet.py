@@ -1,14 +1,17 @@
 """Parquet, with plain, list or record columns."""
 
-from collections.abc import Iterable, Sequence
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from jaxtrack.io.source import CHUNK_HITS, Accept, Chunks, Source
+from jaxtrack.io.source import CHUNK_HITS, Accept, Chunks, Source, Tables
 from jaxtrack.tracks.arrow import depth, leaves, unnested
+from jaxtrack.tracks.units import WHOLE_TABLE, stated_units
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,7 +31,11 @@ class ParquetSource(Source):
                     yield group, unnested(batch).select(names)
 
 
-def open_table(path: str, name: str | None, accept: Accept) -> Source:
+def open_tables(path: str, name: str | None, accept: Accept) -> Tables:
+    return {"": open_file(path)}
+
+
+def open_file(path: str) -> ParquetSource:
     with _open(path) as file:
         schema, metadata = file.schema_arrow, file.metadata
     found = [
@@ -36,20 +43,31 @@ def open_table(path: str, name: str | None, accept: Accept) -> Source:
         for field in schema
         for leaf, column in leaves(field.name, pa.nulls(0, field.type))
     ]
+    names = [leaf for leaf, _, _ in found]
+    notes = dict(schema.metadata or {})
+    with suppress(ValueError, TypeError):
+        notes |= json.loads(notes.get(b"PANDAS_ATTRS", b"{}"))  # DataFrame.attrs
+    units = stated_units(notes, names)
+    for field in schema:
+        for prefix, unit in _field_units(field, field.name):
+            units |= {leaf: unit for leaf in names if f"{leaf}.".startswith(f"{prefix}.")}
     groups = [metadata.row_group(index) for index in range(metadata.num_row_groups)]
     return ParquetSource(
         path=path,
-        names=tuple(leaf for leaf, _, _ in found),
+        names=tuple(names),
         hits=sum(max(g.column(i).num_values for i in range(g.num_columns)) for g in groups),
-        flat=not any(levels for _, _, levels in found),
-        units={
-            leaf: unit.decode()
-            for leaf, field, _ in found
-            for key, unit in (field.metadata or {}).items()
-            if key in (b"unit", b"units")
-        },
+        lists=frozenset(leaf for leaf, _, levels in found if levels),
+        units=units,
         parents={leaf: field.name for leaf, field, _ in found},
     )
+
+
+def _field_units(field: pa.Field, name: str) -> Iterator[tuple[str, str]]:
+    """The units in the metadata of a field, then in that of the fields within it."""
+    if unit := stated_units(field.metadata or {}, ()).get(WHOLE_TABLE):
+        yield name, unit
+    for inner in map(field.type.field, range(field.type.num_fields)):
+        yield from _field_units(inner, name if depth(field.type) else f"{name}.{inner.name}")
 
 
 def write(path: Path, tables: Iterable[pa.Table], schema: pa.Schema, metadata: str) -> None:

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from jaxtrack.errors import InputError, InputWarning
 from jaxtrack.io.cells import id_type, typed_ids
+from jaxtrack.io.folder import parquet_files
 from jaxtrack.io.formats import open_source
 from jaxtrack.io.index import divide, scan
 from jaxtrack.io.source import Chunks, PathLike, Source, reading
@@ -19,7 +20,7 @@ from jaxtrack.tracks.arrow import to_arrow, whole
 from jaxtrack.tracks.columns import Layout, Roles, find_layout, has_positions, parse_columns
 from jaxtrack.tracks.container import Tracks
 from jaxtrack.tracks.keys import checked_key, track_numbers
-from jaxtrack.tracks.table import tracks_of
+from jaxtrack.tracks.table import check_ids_repeat, tracks_of
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,8 @@ class Part:
                 raise InputError("It changed while it was being read: run again once it is whole.")
             table = pa.concat_tables([self._own(table) for table in self._tables()])
             tracks = tracks_of(table, self.layout, self.rows[0] if self.rows else 0)
+            if self.rows is None:
+                check_ids_repeat(self.layout, tracks.n_hits)
             if not isinstance(self.source, TextSource):
                 return tracks
             types = self.id_types
@@ -127,11 +130,18 @@ def whole_file(path: PathLike, columns: Roles = None, units: str | None = None) 
     columns = parse_columns(columns)
     with reading(path):
         source = open_source(path, lambda names: has_positions(names, columns))
+        if source.keys and "track_id" not in columns:
+            columns["track_id"] = list(source.keys)
         layout = find_layout(
-            source.names, columns, units, stored_units=source.units, flat=source.flat
+            source.names,
+            columns,
+            units,
+            stored_units=source.units,
+            lists=source.lists,
+            unreadable=source.unreadable,
         )
         stamp = _stamp(source.path)
-    if isinstance(source, TextSource) and source.dialect.geant4 and not layout.has_unit:
+    if source.geant4 and not layout.has_unit:
         warnings.warn(
             f"{path} names no unit, so it is read in cm, but Geant4's own is mm: give --units.",
             InputWarning,
@@ -146,10 +156,11 @@ def plan_parts(
     """Parts of about `max_hits` at most, whose tracks, one after another, are those of the file."""
     part = whole_file(path, columns, units)
     source, layout = part.source, part.layout
-    if source.hits <= max_hits or (source.flat and not layout.keys):
+    if source.hits <= max_hits or (layout.flat and not layout.keys):
         return [part]
     with reading(path):
-        spans, places, flat = scan(source, layout)
+        spans, places = scan(source, layout)
+        check_ids_repeat(layout, spans.hits)
         if isinstance(source, TextSource):
             pairs = zip(layout.keys, spans.keys, strict=True)
             part = replace(part, id_types={name: id_type(name, ids) for name, ids in pairs})
@@ -160,7 +171,7 @@ def plan_parts(
         hits = int(spans.hits[group].sum())
         place = bisect_right(rows, first) - 1
         only = None
-        if flat and hits != end - first:
+        if layout.flat and hits != end - first:
             only = tuple(key[group].to_numpy(zero_copy_only=False).copy() for key in spans.keys)
         parts.append(
             replace(
@@ -178,5 +189,5 @@ def plan_parts(
 def _stamp(path: str) -> tuple[int, int]:
     if not os.path.exists(path):
         raise InputError("It is not there any more, or not on this machine: use a shared folder.")
-    status = os.stat(path)
-    return status.st_size, status.st_mtime_ns
+    statuses = [os.stat(file) for file in (parquet_files(path) if os.path.isdir(path) else [path])]
+    return sum(s.st_size for s in statuses), max((s.st_mtime_ns for s in statuses), default=0)

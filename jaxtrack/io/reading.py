@@ -17,19 +17,21 @@ from jaxtrack.tracks.arrow import whole
 from jaxtrack.tracks.columns import Roles, is_key
 from jaxtrack.tracks.container import Tracks, joined_hits
 from jaxtrack.tracks.keys import checked_key, key_values
+from jaxtrack.tracks.nesting import nested, tracks_per_entry
 
 
 def read(
     paths: PathLike | Iterable[PathLike], *, columns: Roles = None, units: str | None = None
 ) -> Tracks:
-    """Read hits from CSV or other text, Parquet, ROOT, HDF5, NumPy or MEGAlib files.
+    """Read hits from CSV or other text, Parquet, ROOT, HDF5, NumPy, JSON or MEGAlib files.
 
     Args:
         paths: a file or several. `file.root:name` picks an object within a file. With several
             files, the key `file` keeps equal ids apart.
         columns: the column of each role that has no usual name, such as
             `{"x": "u", "track_id": ["run", "n"]}`.
-        units: the unit of length, where no header gives it. The default is cm.
+        units: the unit of length, where the file gives none: "mm", a voxel's "3mm", or one for
+            each axis, as "250um,50um". The default is cm.
     """
     files = path_list(paths)
     if not files:
@@ -74,12 +76,14 @@ def concatenate(pieces: Sequence[Tracks]) -> Tracks:
         pairs = zip(pieces, values, strict=True)
         return np.concatenate([np.full(len(p), missing) if v is None else v for p, v in pairs])
 
-    return replace(
+    joined = replace(
         joined_hits(pieces),
         keys={name: _joined_ids([piece.keys[name] for piece in pieces]) for name in pieces[0].keys},
         p_true=optional("p_true", np.nan),
         stops=optional("stops", False),
     )
+    counts = [entries for piece in pieces if (entries := tracks_per_entry(piece)) is not None]
+    return nested(joined, np.concatenate(counts)) if len(counts) == len(pieces) else joined
 
 
 def read_table(path: PathLike) -> dict[str, np.ndarray]:
@@ -112,7 +116,7 @@ def _is_result_column(name: str) -> bool:
 
 def _contents(tracks: Tracks) -> str:
     errors = [] if tracks.sigma is None else ["hit errors"]
-    return ", ".join([*sorted(tracks.keys), *tracks.axes, *errors])
+    return ", ".join([*sorted(tracks.keys), *tracks.axes, *errors, *tracks.hit_columns])
 
 
 def _joined_ids(columns: list[np.ndarray]) -> np.ndarray:

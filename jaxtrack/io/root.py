@@ -1,7 +1,7 @@
 """ROOT: a TTree or an RNTuple, flat or with lists of hits, or a matrix of points."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,14 +11,16 @@ import pyarrow as pa
 
 from jaxtrack.errors import InputError, import_extra
 from jaxtrack.io.arrays import ArraySource, matrix_columns
-from jaxtrack.io.source import CHUNK_HITS, Accept, Chunks, Source, choose
+from jaxtrack.io.source import CHUNK_HITS, Accept, Chunks, Entries, Source, Tables, detail
 from jaxtrack.tracks.arrow import depth, leaves, table_of, to_arrow
+from jaxtrack.tracks.units import is_unit, split_unit
 
 uproot = import_extra("uproot", "root", "ROOT")
 ak = import_extra("awkward", "root", "ROOT")
 
 _TREES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
 _MATRICES = ("TMatrixT<double>", "TMatrixT<float>")
+_GEANT4_VERSION = 40000  # Geant4 has its own writer, which always claims to be ROOT 4.00/00
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,32 +51,74 @@ class MatrixSource(ArraySource):
             yield _matrix(file[self.table])
 
 
-def open_table(path: str, name: str | None, accept: Accept) -> Source:
+def open_tables(path: str, name: str | None, accept: Accept) -> Tables:
+    tables: Tables = {}
     with _opened(path) as file:
+        if Path(path).stat().st_size < file.file.fEND:
+            raise EOFError("it is shorter than its header says")
         classes = file.classnames(cycle=False)
         if name is not None and ";" in name and name in file:
             classes[name] = file.classname_of(name)
-        if name is not None and name.strip("/") in classes:
-            classes = {name.strip("/"): classes[name.strip("/")]}
-        found: dict[str, Any] = {}
+        if name is not None and (kind := classes.get(name.strip("/"))):
+            if kind not in (*_TREES, *_MATRICES, "TDirectory"):
+                raise InputError(f"{name!r} is a {kind}: name a tree or a matrix of points.")
+            classes = classes if kind == "TDirectory" else {name.strip("/"): kind}
         for key, kind in classes.items():
-            if kind in _TREES:
-                found[key] = _columns(file[key])
-            elif kind in _MATRICES:
-                found[key] = matrix_columns(_matrix(file[key]))
-        table = choose({key: list(columns) for key, columns in found.items()}, name, accept)
-        columns = found[table]
-        if classes[table] in _MATRICES:
-            hits = len(_matrix(file[table]))
-            return MatrixSource(path=path, table=table, names=tuple(columns), hits=hits)
-        return TreeSource(
-            path=path,
-            table=table,
-            names=tuple(columns),
-            hits=_estimated_hits(file[table], columns, path),
-            flat=not any(levels for _, levels in columns.values()),
-            parents={leaf: key for leaf, (key, _) in columns.items()},
-        )
+            try:
+                if kind in _TREES:
+                    tables[key] = _tree_source(path, key, file[key])
+                elif kind in _MATRICES:
+                    matrix = _matrix(file[key])
+                    names = tuple(matrix_columns(matrix))
+                    tables[key] = MatrixSource(path=path, table=key, names=names, hits=len(matrix))
+            except Exception as error:
+                tables[key] = error
+    return tables
+
+
+def _tree_source(path: str, name: str, table: Any) -> TreeSource:
+    if _is_tree(table):
+        keys = [key for key, branch in table.items() if not branch.branches]
+    else:
+        keys = table.keys(recursive=False)
+    parents: dict[str, str] = {}
+    units: dict[str, str] = {}
+    lists, unreadable = set(), {}
+    for key in keys:
+        try:
+            found = dict(leaves(_column(key), _array(table, key, 0, 0)))
+        except Exception as error:  # no hits were read yet: it is the type that uproot cannot take
+            unreadable[_column(key)] = _beyond_uproot(error)
+            continue
+        parents |= dict.fromkeys(found, key)
+        lists |= {leaf for leaf, column in found.items() if depth(column.type)}
+        if unit := _titled_unit(table[key]):
+            units |= dict.fromkeys(found, unit)
+    return TreeSource(
+        path=path,
+        table=name,
+        names=tuple(parents),
+        hits=_estimated_hits(table, {parents[leaf] for leaf in lists}, path),
+        lists=frozenset(lists),
+        units=units,
+        unreadable=unreadable,
+        geant4=_is_tree(table) and table.file.fVersion % 1_000_000 == _GEANT4_VERSION,
+        parents=parents,
+    )
+
+
+def _titled_unit(branch: Any) -> str | None:
+    """From a title such as `x [mm]`. The brackets of `x[n]/F` hold a length instead."""
+    title = getattr(branch, "title" if isinstance(branch, uproot.TBranch) else "description", "")
+    unit = split_unit(title or "")[1] or title or ""
+    is_counter = getattr(getattr(branch, "count_branch", None), "name", None) == unit
+    is_own_name = branch.name.endswith(unit) and not split_unit(branch.name)[1]
+    is_leaf_type = (title or "").endswith(f"/{unit}") and len(unit) == 1
+    return unit if is_unit(unit) and not (is_counter or is_own_name or is_leaf_type) else None
+
+
+def _beyond_uproot(error: Exception) -> str:
+    return f"Its class is beyond uproot ({detail(error)}): copy it to plain vectors in ROOT."
 
 
 def write(path: Path, tables: Iterable[pa.Table], schema: pa.Schema, metadata: str) -> None:
@@ -92,6 +136,22 @@ def write(path: Path, tables: Iterable[pa.Table], schema: pa.Schema, metadata: s
             for start in range(0, len(table), CHUNK_HITS):
                 piece = table.slice(start, CHUNK_HITS)
                 tree.extend({name: branch(piece[name]) for name in schema.names})
+
+
+def write_entries(path: Path, chunks: Iterable[Entries], metadata: str) -> None:
+    """A tree of numbers. Where entries have counts, each branch is an array `name[n_tracks]`."""
+    with open(path, "w+b") as stream, uproot.recreate(stream) as file:
+        file["jaxtrack"] = metadata
+        tree = None
+        for columns, counts in chunks:
+            branches = columns if counts is None else {"": ak.unflatten(ak.zip(columns), counts)}
+            if tree is None:
+                types = {name: ak.type(values).content for name, values in branches.items()}
+                tree = file.mktree(
+                    "table", types, counter_name=lambda _: "n_tracks", field_name=lambda _, f: f
+                )
+            if len(next(iter(branches.values()))):
+                tree.extend(branches)
 
 
 @contextmanager
@@ -117,28 +177,17 @@ def _column(key: str) -> str:
 
 
 def _array(table: Any, key: str, start: int, stop: int) -> pa.Array:
-    return to_arrow(key, table[key].array(entry_start=start, entry_stop=stop, array_cache=None))
+    branch = table[key]
+    if start == stop and _is_tree(table):  # uproot's own empty array has other fields than its full
+        form = branch.interpretation.awkward_form(table.file)
+        return to_arrow(key, ak.Array(form.length_zero_array()))
+    try:
+        return to_arrow(key, branch.array(entry_start=start, entry_stop=stop, array_cache=None))
+    except (NotImplementedError, uproot.DeserializationError) as error:
+        raise InputError(f"Column {key!r} cannot be read. {_beyond_uproot(error)}") from error
 
 
-def _columns(table: Any) -> dict[str, tuple[str, int]]:
-    """The branch and the depth of lists of each column."""
-    if _is_tree(table):
-        keys = [key for key, branch in table.items() if not branch.branches]
-    else:
-        keys = table.keys(recursive=False)
-    found = {}
-    for key in keys:
-        # Trees often hold classes that uproot cannot read, beside the hits.
-        with suppress(
-            ValueError, NotImplementedError, TypeError, InputError, uproot.DeserializationError
-        ):
-            for leaf, column in leaves(_column(key), _array(table, key, 0, 0)):
-                found[leaf] = key, depth(column.type)
-    return found
-
-
-def _estimated_hits(table: Any, columns: dict[str, tuple[str, int]], path: str) -> int:
-    lists = {key for key, levels in columns.values() if levels}
+def _estimated_hits(table: Any, lists: set[str], path: str) -> int:
     if not lists:
         return int(table.num_entries)
     if _is_tree(table):

@@ -14,8 +14,9 @@ from jaxtrack.errors import InputError, InputWarning
 from jaxtrack.io.cells import MISSING, NotANumber, escaped, looks_cut_off, numbers_of, unescaped
 from jaxtrack.io.dialect import Dialect, cells, find_dialect
 from jaxtrack.io.lines import blocks, decoded, is_utf8, line_number, unpacked_size
-from jaxtrack.io.source import Accept, Chunks, Source
+from jaxtrack.io.source import Accept, Chunks, Source, Tables
 from jaxtrack.tracks.arrow import as_lists, lengths, whole
+from jaxtrack.tracks.units import stated_units
 
 _COMMENT = re.compile(rb"^[ \t]*(?:#(?!N/A|NUM!)|//|%).*\n", re.MULTILINE)
 _EMPTY_ROW = re.compile(rb'^[ \t,;|"=+:\x1a-]*\n', re.MULTILINE)
@@ -73,7 +74,8 @@ class TextSource(Source):
         floats = [name for name in numbers if name not in lists]
         try:
             columns = self._parsed(block, names, floats, decimal)
-            if not _may_have_empty_rows(columns):
+            # A row of empty vectors is an event without hits, which keeps its number.
+            if len(lists) == len(self.names) or not _may_have_empty_rows(columns):
                 return self._finished(columns, block, place, numbers, decimal)
         except pa.ArrowInvalid:
             pass
@@ -192,12 +194,18 @@ def _may_have_empty_rows(columns: dict[str, pa.Array]) -> bool:
     return pc.min(pc.binary_length(pc.ascii_trim(first, ' \t,;|"=+:\x1a-'))).as_py() == 0
 
 
-def open_table(path: str, name: str | None, accept: Accept) -> Source:
+def open_tables(path: str, name: str | None, accept: Accept) -> Tables:
     dialect = find_dialect(path, accept)
-    hits = round(max(unpacked_size(path) - dialect.start, 0) / max(dialect.line_bytes, 1))
-    return TextSource(
-        path=path, names=dialect.names, hits=hits, flat=not dialect.lists, dialect=dialect
+    source = TextSource(
+        path=path,
+        names=dialect.names,
+        hits=round(max(unpacked_size(path) - dialect.start, 0) / max(dialect.line_bytes, 1)),
+        lists=frozenset(dict(dialect.lists)),
+        units=stated_units(dict(dialect.notes), dialect.names),
+        geant4=dialect.geant4,
+        dialect=dialect,
     )
+    return {"": source}
 
 
 def write(path: Path, tables: Iterable[pa.Table], schema: pa.Schema, metadata: str) -> None:

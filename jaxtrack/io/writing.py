@@ -56,12 +56,20 @@ def write_tracks(
     _write(path, map(_hit_columns, pieces), metadata, inputs)
 
 
+def metadata_text(metadata: Mapping[str, Any] | None) -> str:
+    record = {**(metadata or {}), "version": __version__, "format_version": FORMAT_VERSION}
+    return json.dumps(record, default=lambda v: v.tolist() if hasattr(v, "tolist") else str(v))
+
+
 def _hit_columns(tracks: Tracks) -> Chunk:
     counts = tracks.n_hits
     columns = {name: np.repeat(values, counts) for name, values in tracks.keys.items()}
     for prefix, values in (("", tracks.points), ("sigma_", tracks.sigma)):
         if values is not None:
             columns |= {prefix + axis: values[:, "xyz".index(axis)] for axis in tracks.axes}
+    if "plane" in tracks.hit_columns and np.isnan(columns["z"]).all():
+        columns = {name: v for name, v in columns.items() if name not in ("z", "sigma_z")}
+        columns["plane"] = tracks.hit_columns["plane"]
     for name in ("p_true", "stops"):
         if (per_track := getattr(tracks, name)) is not None:
             columns[name] = np.repeat(per_track, counts)
@@ -89,8 +97,7 @@ def _write(
 ) -> None:
     kind = _format(path)
     write = import_module(f"jaxtrack.io.{kind}").write
-    record = {**(metadata or {}), "version": __version__, "format_version": FORMAT_VERSION}
-    text = json.dumps(record, default=lambda v: v.tolist() if hasattr(v, "tolist") else str(v))
+    text = metadata_text(metadata)
     with atomic_path(path, inputs) as partial:
         tables = _tables(chunks)
         first = next(tables, None)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 from jaxtrack.fitting.settings import Settings
 from jaxtrack.io import Part
@@ -15,7 +16,8 @@ class ThisProcess:
     def fit(self, parts: Mapping[int, Part], settings: Settings, *, name_files: bool) -> Outcomes:
         """In order. Each part is read while the one before it is fitted, and no sooner."""
         with ThreadPoolExecutor(1) as reader:
-            reads = (reader.submit(read_part, part, name_files) for part in parts.values())
+            read = partial(read_part, name_file=name_files, detector=settings.detector)
+            reads = (reader.submit(read, part) for part in parts.values())
             ahead = next(reads, None)
             for number, part in parts.items():
                 assert ahead is not None

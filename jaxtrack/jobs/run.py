@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxtrack._version import __version__
+from jaxtrack.detector.geometry import Detector
 from jaxtrack.errors import InputError
 from jaxtrack.fitting.result import Columns
 from jaxtrack.fitting.settings import Settings
@@ -53,10 +54,10 @@ class Run:
         if not self.parts:
             raise self._nothing_read()
 
-    def sample(self) -> Tracks:
+    def sample(self, detector: Detector | None = None) -> Tracks:
         """The first part that can be read."""
         for part in self.parts:
-            tracks = read_part(part, False)
+            tracks = read_part(part, False, detector)
             if isinstance(tracks, Tracks):
                 return tracks
             self._errors.setdefault(part.path, tracks)

@@ -4,13 +4,16 @@ from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+from jaxtrack.detector.geometry import Detector
 from jaxtrack.errors import InputError
 from jaxtrack.fitting.fit import fit_columns
 from jaxtrack.fitting.result import Columns
 from jaxtrack.fitting.settings import Settings
 from jaxtrack.fitting.summary import Summary
 from jaxtrack.io import Part, plan_parts, with_file_key
+from jaxtrack.io.source import reading
 from jaxtrack.tracks.container import Tracks
+from jaxtrack.tracks.planes import with_plane_z
 
 PART_HITS = 2_000_000
 
@@ -55,11 +58,16 @@ def plan_file(path: str, inputs: Inputs) -> Plan:
         return error
 
 
-def read_part(part: Part, name_file: bool) -> Tracks | InputError:
+def read_part(part: Part, name_file: bool, detector: Detector | None = None) -> Tracks | InputError:
+    """With a `detector`, hits that name their plane get its z."""
     try:
-        return with_file_key(part.read(), part.path) if name_file else part.read()
+        tracks = part.read()
+        if detector is not None:
+            with reading(part.path):
+                tracks = with_plane_z(tracks, detector)
     except InputError as error:
         return error
+    return with_file_key(tracks, part.path) if name_file else tracks
 
 
 def fit_part(part: Part, tracks: Tracks | InputError, settings: Settings) -> Fitted | InputError:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -78,6 +79,13 @@ def to_arrow(name: str, values: Any) -> pa.Array:
         if values.ndim > 1:
             inner = to_arrow(name, values.reshape(len(values) * values.shape[1], *values.shape[2:]))
             return as_lists(inner, np.full(len(values), values.shape[1]))
+        if values.dtype.names:
+            fields = {}
+            for field in values.dtype.names:
+                with suppress(InputError):  # the other fields can still be used
+                    fields[field] = to_arrow(field, values[field])
+            if fields:
+                return pa.StructArray.from_arrays(list(fields.values()), list(fields))
         if values.dtype.kind in "TSU":
             values = values.astype(object) if values.dtype.kind == "T" else values
         else:

@@ -1,18 +1,23 @@
 """Which column of a table is which, from the names alone."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from fractions import Fraction
 
 from jaxtrack.errors import InputError, unknown
-from jaxtrack.tracks.units import MOMENTA, factor, split_unit
+from jaxtrack.tracks.units import role_factors, split_unit
 
 Roles = Mapping[str, str | Sequence[str] | None] | str | None
 
 # The usual names, as patterns for a header without its unit, case and punctuation.
-_HIT = "(?:hits?|pos|positions?|points?|spacepoints?|sp|coords?|xyz|tracks?|trk|steps?|global|f)*"
+_HIT = (
+    "(?:hits?|pos|positions?|points?|spacepoints?|sp|coord(?:inate)?s?|xyz|tracks?|trk|steps?"
+    "|global|f)*"
+)
+_PLANE = "(?:plane|layer|dut|station|sensor)"
 _ERROR = "(?:sigma|sig|err|error|unc|uncertainty)"
 _NUMBER = "(?:id|no|nr|nb|num|number|idx|index)?"
 USUAL = {
@@ -22,6 +27,12 @@ USUAL = {
     "p_true": "ptrue|truep|truemomentum|momentumtrue",
     "stops": "stops|stopping",
 }
+# These count only in a table that has no coordinate of a usual name.
+_INDICES = {
+    axis: f"i{axis}|(?:voxel|vox|pixel|pix|index){axis}|{axis}(?:index|idx|bin)|{other}"
+    for axis, other in zip("xyz", ("(?:pixel)?col(?:umn)?", "(?:pixel)?row", "slice"), strict=True)
+}
+_PLANE_NUMBER = f"(?:hits?|f|i)?{_PLANE}{_NUMBER}"
 _KEYS = [
     f"(?:hits?|f|i)?(?:{level}){_NUMBER}"
     for level in ("run", "subrun", "spill", "event|evt|ev", "track|trk|traj|trajectory")
@@ -31,7 +42,8 @@ _PER_HIT = (  # columns that are known not to identify a track
     f"|(?:hit|plane|layer){_NUMBER}"
 )
 _MAYBE_TRACK = f"t?id|.*(?:track|trk|particle|part|muon|cluster|pfp|prong){_NUMBER}"
-ROLES = ("track_id", *USUAL)
+ROLES = ("track_id", *USUAL, "plane")
+NUMBERS = "*"  # the column of the numbers in the names of numbered columns
 
 
 @dataclass(frozen=True)
@@ -43,24 +55,39 @@ class Layout:
         names: the column of each other role in `ROLES` that the table has.
         factors: what turns each role's numbers into cm or MeV/c.
         has_unit: whether the table or the user named the unit of length.
+        flat: whether a row is a hit, so that only the keys tell tracks apart.
+        numbered: where a row is a track with a column for each plane, the columns of each name
+            such as `x_*`, by their numbers.
     """
 
     keys: tuple[str, ...]
     names: dict[str, str]
     factors: dict[str, Fraction]
     has_unit: bool
+    flat: bool
+    numbered: dict[str, dict[int, str]]
 
     @property
     def axes(self) -> str:
-        return "".join(axis for axis in "xyz" if axis in self.names)
+        return "".join(axis for axis in "xy" if axis in self.names) + "z"
+
+    @property
+    def along(self) -> str:
+        """The column that places a hit along z."""
+        return self.names.get("z") or self.names["plane"]
 
     @property
     def numbers(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(self.names[role] for role in self.factors))
+        return self.stored([name for role, name in self.names.items() if role != "stops"])
 
     @property
     def used(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys([*self.keys, *self.names.values()]))
+        return self.stored([*self.keys, *self.names.values()])
+
+    def stored(self, names: Sequence[str]) -> tuple[str, ...]:
+        """The table's own columns behind these names."""
+        groups = [self.numbered.get(name, {0: name}) for name in names if name != NUMBERS]
+        return tuple(dict.fromkeys(name for group in groups for name in group.values()))
 
 
 def plain(header: str) -> str:
@@ -96,11 +123,16 @@ def parse_columns(columns: Roles) -> dict[str, list[str]]:
     return parsed
 
 
-def has_positions(headers: Sequence[str], columns: Roles) -> bool:
-    """Whether these could be the headers of a table of hits."""
-    given, names = parse_columns(columns), [plain(header) for header in headers]
-    patterns = [re.escape(plain(given[a][0])) if given.get(a) else USUAL[a] for a in "xyz"]
-    return sum(any(re.fullmatch(p, name) for name in names) for p in patterns) >= 2
+def is_track_key(header: str) -> bool:
+    return bool(re.fullmatch(f"{_KEYS[-2]}|id", plain(header)))
+
+
+def has_positions(headers: Sequence[str], columns: Roles) -> int:
+    """2 if these headers name coordinates, 1 if pixels or numbered planes, and else 0."""
+    given = parse_columns(columns)
+    if _coordinates(headers, given, {axis: USUAL[axis] for axis in "xyz"}) >= 2:
+        return 2
+    return int(any(_coordinates(names, given) >= 2 for names in (headers, [*_numbered(headers)])))
 
 
 def find_layout(
@@ -109,35 +141,103 @@ def find_layout(
     units: str | None = None,
     *,
     stored_units: Mapping[str, str] | None = None,
-    flat: bool = True,
+    lists: Collection[str] = (),
+    unreadable: Mapping[str, str] | None = None,
 ) -> Layout:
-    """Find each role's column. In a `flat` table a row is a hit, so only keys tell tracks apart."""
-    given = parse_columns(columns)
+    """Find each role's column. `lists` hold lists; `unreadable` gives why others are missing."""
+    given, stored = parse_columns(columns), dict(stored_units or {})
+    numbered = _numbered(headers)
+    starred = any(n in numbered and n not in headers for names in given.values() for n in names)
+    if starred or _coordinates(headers, given) < 2 <= _coordinates(list(numbered), given):
+        members = {name: group for group, names in numbered.items() for name in names.values()}
+        headers = list(dict.fromkeys(members.get(header, header) for header in headers))
+        stored |= {members[name]: unit for name, unit in stored.items() if name in members}
+    else:
+        numbered = {}
+    _check_readable(headers, given, lists or numbered, unreadable or {})
+    found = _find_roles(headers, given)
+    used = {name for names in found.values() for name in names}
+    strange = [h for h in headers if h not in used and not re.fullmatch(_PER_HIT, plain(h))]
+    keys = found.pop("track_id")
+    names = {role: found[role][0] for role in ROLES if found.get(role)}
+    numbered = {name: numbered[name] for name in used if name in numbered}
+    if numbered and not names.keys() & {"z", "plane"}:
+        names["plane"] = NUMBERS
+    _check_positions(names, headers, strange, given)
+    flat = not any(names.get(axis) in (*lists, *numbered) for axis in "xyz")
+    if flat and "track_id" not in given:
+        _check_keys(keys, headers, strange)
+    factors, has_unit = role_factors(names, units, stored)
+    indices = [names[a] for a in "xyz" if a in names and a not in given and _is_index(a, names[a])]
+    if indices and not has_unit:
+        raise InputError(
+            f"Its columns are {listing(headers)}, of which {listing(indices)} count pixels or"
+            " voxels: give their pitch, such as --units 3mm or --units 250um,50um."
+        )
+    return Layout(tuple(keys), names, factors, has_unit, flat, numbered)
+
+
+def _find_roles(headers: Sequence[str], given: Mapping[str, list[str]]) -> dict[str, list[str]]:
     found = {role: [_named(name, headers) for name in names] for role, names in given.items()}
     taken = [name for names in found.values() for name in names]
     if twice := [name for name in taken if taken.count(name) > 1]:
         raise InputError(f"Column {twice[0]!r} is given twice in --columns: give it one role.")
+    if found.get("plane") and found.setdefault("z", []):
+        raise InputError("A plane number takes the place of z: give only one in --columns.")
     free = [header for header in headers if header not in taken]
-    for role, pattern in USUAL.items():
-        if role not in found:
-            found[role] = _matching(role, pattern, free)
+    patterns = USUAL | _axis_patterns(free, given)
+    found |= {r: _matching(r, pattern, free) for r, pattern in patterns.items() if r not in found}
+    if not found["z"] and "plane" not in found:
+        found["plane"] = _matching("plane", _PLANE_NUMBER, free)
     if "track_id" not in found:
         keys = [name for pattern in _KEYS[:-1] for name in _matching("track_id", pattern, free)]
         if not keys:
             keys = _matching("track_id", "id", free)
         found["track_id"] = [h for h in free if h in keys or re.fullmatch(_KEYS[-1], plain(h))]
-    used = {name for names in found.values() for name in names}
-    strange = [h for h in headers if h not in used and not re.fullmatch(_PER_HIT, plain(h))]
-    keys = found.pop("track_id")
-    names = {role: found[role][0] for role in USUAL if found[role]}
-    _check_positions(names, headers, strange, given)
-    if "track_id" not in given:
-        _check_keys(keys, headers, strange, flat)
-    return Layout(tuple(keys), names, *_factors(names, units, stored_units or {}))
+    return found
+
+
+def _stem(header: str) -> str:
+    """What the usual names are matched with: `x` for the numbered columns `x_dut_*`."""
+    return re.sub(_PLANE, "", plain(header)) if NUMBERS in header else plain(header)
+
+
+def _is_index(axis: str, header: str) -> bool:
+    return bool(re.fullmatch(_INDICES[axis], _stem(header)))
+
+
+def _axis_patterns(headers: Sequence[str], given: Mapping[str, list[str]]) -> dict[str, str]:
+    named = any(re.fullmatch(USUAL[axis], _stem(header)) for axis in "xy" for header in headers)
+    if named or given.get("x") or given.get("y"):
+        return {axis: USUAL[axis] for axis in "xyz"}
+    return {axis: f"{USUAL[axis]}|{_INDICES[axis]}" for axis in "xyz"}
+
+
+def _coordinates(
+    headers: Sequence[str], given: Mapping[str, list[str]], patterns: dict[str, str] | None = None
+) -> int:
+    """How many of x, y and z (or a plane number) these headers have."""
+    patterns = patterns or _axis_patterns(headers, given) | {"plane": _PLANE_NUMBER}
+    patterns |= {r: re.escape(_stem(given[r][0])) for r in patterns if given.get(r)}
+    stems = set(map(_stem, headers))
+    x, y, *along = (any(re.fullmatch(p, stem) for stem in stems) for p in patterns.values())
+    return x + y + any(along)
+
+
+def _numbered(headers: Sequence[str]) -> dict[str, dict[int, str]]:
+    """{"x_*": {0: "x_0", 1: "x_1", 2: "x_2"}}, for names that differ only in their last number."""
+    groups: dict[str, dict[int, str]] = defaultdict(dict)
+    for header in headers:
+        name = split_unit(header)[0]
+        if (match := re.search(r"(?<!\d)\d{1,6}(?=\D*$)", name)) and name != match[0]:
+            group = name[: match.start()] + NUMBERS + header.strip()[match.end() :]
+            groups[group][int(match[0])] = header
+    return {name: dict(sorted(group.items())) for name, group in groups.items() if len(group) > 2}
 
 
 def listing(names: Sequence[str]) -> str:
-    return ", ".join(repr(name[:40]) for name in names[:12]) + (", ..." if len(names) > 12 else "")
+    more = ", ... (jaxtrack inspect lists all)" if len(names) > 12 else ""
+    return ", ".join(repr(name[:40]) for name in names[:12]) + more
 
 
 def _named(name: str, headers: Sequence[str]) -> str:
@@ -152,7 +252,7 @@ def _named(name: str, headers: Sequence[str]) -> str:
 
 
 def _matching(role: str, pattern: str, headers: Sequence[str]) -> list[str]:
-    matches = [header for header in headers if re.fullmatch(pattern, plain(header))]
+    matches = [header for header in headers if re.fullmatch(pattern, _stem(header))]
     if len(set(matches)) < len(matches):
         raise InputError(f"Columns {listing(matches)} have the same name: rename all but one.")
     if len(matches) > 1:
@@ -162,17 +262,35 @@ def _matching(role: str, pattern: str, headers: Sequence[str]) -> list[str]:
     return matches
 
 
-def _check_keys(
-    keys: Sequence[str], headers: Sequence[str], strange: Sequence[str], flat: bool
+def _check_readable(
+    headers: Sequence[str],
+    given: Mapping[str, list[str]],
+    lists: Collection[str],
+    unreadable: Mapping[str, str],
 ) -> None:
+    """A column that cannot be read stops the read only if it would have had a role."""
+    patterns = {axis: USUAL[axis] for axis in "xyz"} | ({} if lists else {"track_id": _KEYS[-2]})
+    lacking = [
+        pattern
+        for role, pattern in patterns.items()
+        if role not in given and not any(re.fullmatch(pattern, _stem(h)) for h in headers)
+    ]
+    named = [name for names in given.values() for name in names if name not in headers]
+    for name, cause in unreadable.items():
+        is_named = any(f"{other}.".startswith(f"{name}.") for other in named)
+        if is_named or any(re.fullmatch(pattern, plain(name)) for pattern in lacking):
+            raise InputError(f"Column {name!r} cannot be read. {cause}")
+
+
+def _check_keys(keys: Sequence[str], headers: Sequence[str], strange: Sequence[str]) -> None:
     """Without the right key, the hits of several tracks would be taken for one."""
-    if flat and strange and not keys:
+    if strange and set(keys) <= {"file"}:
         raise InputError(
             f"No column among {listing(headers)} is known to identify a track: name it with"
             " --columns track_id=NAME, or give track_id=none if all hits are one track."
         )
     alike = [header for header in strange if re.fullmatch(_MAYBE_TRACK, plain(header))]
-    if flat and alike and not any(re.fullmatch(f"{_KEYS[-2]}|id", plain(key)) for key in keys):
+    if alike and not any(map(is_track_key, keys)):
         events = "+".join(keys)
         raise InputError(
             f"Column {alike[0]!r} may tell the tracks of an event apart: give --columns"
@@ -184,16 +302,18 @@ def _check_positions(
     names: Mapping[str, str], headers: Sequence[str], strange: Sequence[str], given: Mapping
 ) -> None:
     missing = [axis for axis in "xyz" if axis not in names]
-    if "z" in missing or len(missing) > 1:
+    if not names.keys() & {"z", "plane"} or not names.keys() & {"x", "y"}:
+        missing = [axis for axis in missing if axis != "z" or "plane" not in names]
         raise InputError(
             f"No column for {', '.join(missing)} among {listing(headers)}: hits need z, and x or y"
             f" or both; name them with --columns {','.join(f'{a}=NAME' for a in missing)}."
         )
-    for axis in set(missing) - set(given):
+    for axis in sorted(set(missing) - set(given) - ({"z"} if given.get("plane") else set())):
         if alike := [h for h in strange if axis in (plain(h)[:1], plain(h)[-1:])]:
+            purpose = "to take z from the detector" if axis == "z" else "for a single view"
             raise InputError(
                 f"Column {alike[0]!r} may be {axis}: say so with --columns {axis}=NAME, or give"
-                f" {axis}=none for a single view."
+                f" {axis}=none {purpose}."
             )
     if "sigma" not in names and any(role.startswith("sigma") for role in names):
         for axis in "xy":
@@ -202,29 +322,3 @@ def _check_positions(
                     f"The hits have errors, but none for {axis}: add a column sigma_{axis}, or name"
                     " one error for all with --columns sigma=NAME."
                 )
-
-
-def _factors(
-    names: Mapping[str, str], units: str | None, stored: Mapping[str, str]
-) -> tuple[dict[str, Fraction], bool]:
-    stated = {role: split_unit(name)[1] or stored.get(name) for role, name in names.items()}
-    lengths = [role for role in names if role not in ("p_true", "stops")]
-    factors = {role: factor(unit) for role in lengths if (unit := stated[role])}
-    axes = [axis for axis in "xyz" if axis in names]
-    of_axes = {factors.get(axis) for axis in axes}
-    if units is not None:
-        default = factor(units)
-        if None not in of_axes and default not in of_axes:
-            raise InputError(
-                f"Column {names['z']!r} is in {stated['z']}, not {units}: leave out --units."
-            )
-    elif len(of_axes) > 1 and len(factors) < len(lengths):
-        bare = next(names[role] for role in lengths if role not in factors)
-        raise InputError(f"Column {bare!r} has no unit, while others do: give it with --units.")
-    else:
-        default = factors.get("z", Fraction(1))
-    has_unit = units is not None or "z" in factors
-    factors = {role: factors.get(role, default) for role in lengths}
-    if "p_true" in names:
-        factors["p_true"] = factor(stated["p_true"] or "MeV", MOMENTA)
-    return factors, has_unit

@@ -11,7 +11,7 @@ from jaxtrack.errors import InputError
 from jaxtrack.tracks.cleaning import unset_points
 from jaxtrack.tracks.columns import Roles, find_layout
 from jaxtrack.tracks.container import Tracks, offsets_of
-from jaxtrack.tracks.units import factor
+from jaxtrack.tracks.units import axis_factors
 
 
 def as_tracks(data: Any, *, columns: Roles = None, units: str | None = None) -> Tracks:
@@ -30,16 +30,20 @@ def as_tracks(data: Any, *, columns: Roles = None, units: str | None = None) -> 
         return _from_columns(named, columns, units)
     if columns:
         raise InputError("These hits have no named columns, so leave out `columns`.")
-    scale = factor("cm" if units is None else units)
+    scales = axis_factors("cm" if units is None else units)
+    if len(scales) < 3:
+        raise InputError(f"The units {units!r} leave out z: give one unit, or three.")
+    in_cm = set(scales.values()) == {1}
     if isinstance(data, Tracks):
-        if scale != 1:
+        if not in_cm:
             raise InputError("Tracks are always in cm, so leave out `units`.")
         return _validated(data)
     tracks = _from_points(data)
-    if scale == 1:
+    if in_cm:
         return tracks
     points = np.where(unset_points(tracks)[:, None], np.nan, tracks.points)
-    return replace(tracks, points=points * scale.numerator / scale.denominator)
+    over, under = np.array([scale.as_integer_ratio() for scale in scales.values()], float).T
+    return replace(tracks, points=points * over / under)
 
 
 def _named_columns(data: Any) -> list[tuple[str, Any]] | None:
@@ -64,7 +68,7 @@ def _named_columns(data: Any) -> list[tuple[str, Any]] | None:
 
 def _from_columns(named: list[tuple[str, Any]], columns: Roles, units: str | None) -> Tracks:
     from jaxtrack.tracks.arrow import depth, leaves, table_of, to_arrow
-    from jaxtrack.tracks.table import tracks_of
+    from jaxtrack.tracks.table import check_ids_repeat, tracks_of
 
     found: list[tuple[str, Any]] = []
     for name, values in named:
@@ -72,13 +76,15 @@ def _from_columns(named: list[tuple[str, Any]], columns: Roles, units: str | Non
             found += list(leaves(name, to_arrow(name, values)))
         except InputError:  # it matters only if the column is used, and is then raised again
             found.append((name, values))
-    flat = not any(depth(getattr(values, "type", None)) for _, values in found)
-    layout = find_layout([name for name, _ in found], columns, units, flat=flat)
-    return tracks_of(table_of({n: values for n, values in found if n in layout.used}), layout)
+    lists = {name for name, values in found if depth(getattr(values, "type", None))}
+    layout = find_layout([name for name, _ in found], columns, units, lists=lists)
+    tracks = tracks_of(table_of({n: values for n, values in found if n in layout.used}), layout)
+    check_ids_repeat(layout, tracks.n_hits)
+    return tracks
 
 
 def _from_points(data: Any) -> Tracks:
-    if type(data).__module__.startswith("awkward") and data.ndim == 3:
+    if type(data).__module__.startswith("awkward") and data.ndim in (3, 4):
         return _from_columns([("points", data)], None, None)
     if not hasattr(data, "shape") or getattr(data, "dtype", None) == np.dtype(object):
         if not np.iterable(data):

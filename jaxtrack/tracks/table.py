@@ -8,11 +8,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxtrack.errors import InputError
-from jaxtrack.tracks.arrow import depth, lengths, whole
+from jaxtrack.tracks.arrow import as_lists, depth, lengths, whole
 from jaxtrack.tracks.cleaning import unset_points
-from jaxtrack.tracks.columns import Layout
+from jaxtrack.tracks.columns import NUMBERS, Layout, is_key, is_track_key
 from jaxtrack.tracks.container import Tracks, offsets_of
 from jaxtrack.tracks.keys import checked_key, group_rows, key_values
+from jaxtrack.tracks.nesting import nested
 
 _YES = ("true", "t", "yes", "y", "1", "1.0")
 _NO = ("false", "f", "no", "n", "0", "0.0", "")
@@ -28,7 +29,7 @@ def tracks_of(table: pa.Table, layout: Layout, first_entry: int = 0) -> Tracks:
         return values.take(rows.index_of_tracks(name, level, order, offsets))
 
     labels = {name: key_values(per_track(name, key)) for name, key in keys.items()}
-    labels = _complete_keys(labels, rows, level, order, offsets, first_entry)
+    labels = _complete_keys(labels, rows, level, order, offsets, first_entry, layout)
     p_true = stops = None
     if name := layout.names.get("p_true"):
         p_true = _numbers(name, per_track(name, rows.at_own_level(name)))
@@ -49,17 +50,36 @@ def tracks_of(table: pa.Table, layout: Layout, first_entry: int = 0) -> Tracks:
 
     def in_cm(values: np.ndarray, roles: list[str | None]) -> np.ndarray:
         for axis, role in enumerate(roles):
-            if role and layout.factors[role] != 1:
+            if role and layout.factors.get(role, 1) != 1:
                 values[:, axis] = _scaled(values[:, axis], layout.factors[role])
         return values
 
-    axes: list[str | None] = [axis if axis in layout.axes else None for axis in "xyz"]
+    axes = [axis if axis in layout.names else None for axis in "xy"]
+    axes.append("z" if "z" in layout.names else "plane")
     tracks = Tracks(stacked(axes), offsets, labels, layout.axes, p_true=p_true, stops=stops)
-    if any(layout.factors[axis] != 1 for axis in layout.axes):
+    if any(layout.factors.get(axis, 1) != 1 for axis in layout.axes):
         tracks.points[unset_points(tracks)] = np.nan  # -999 is no longer -999 in cm
         in_cm(tracks.points, axes)
+    if "plane" in axes:  # z is unknown until there is a detector
+        tracks.hit_columns["plane"] = tracks.points[:, 2].copy()
+        tracks.points[:, 2] = np.nan
     errors = [_error_role(axis, layout) for axis in axes]
-    return replace(tracks, sigma=in_cm(stacked(errors), errors)) if any(errors) else tracks
+    if any(errors):
+        tracks = replace(tracks, sigma=in_cm(stacked(errors), errors))
+    if level == 0:
+        return tracks
+    entries = rows.index_of_tracks(0, level, order, offsets).to_numpy()
+    return nested(tracks, np.bincount(entries, minlength=len(table)))
+
+
+def check_ids_repeat(layout: Layout, n_hits: np.ndarray) -> None:
+    """Refuse a key that numbers the hits, given how many hits each track of a whole table has."""
+    doubtful = [key for key in layout.keys if not is_key(key)]
+    if layout.flat and doubtful and len(n_hits) > 1 and n_hits.max() == 1:
+        raise InputError(
+            f"No two rows share a value of {doubtful[0]!r}, so it identifies hits, not tracks: name"
+            " a track's column with --columns track_id=NAME, or group the hits into tracks first."
+        )
 
 
 def as_flags(name: str, column: pa.Array) -> np.ndarray:
@@ -77,8 +97,10 @@ class _Rows:
 
     def __init__(self, table: pa.Table, layout: Layout) -> None:
         self.columns = {name: whole(table[name]) for name in layout.used}
+        if layout.numbered:
+            self.columns |= _gathered(self.columns, layout, len(table))
         self.depths = {name: depth(column.type) for name, column in self.columns.items()}
-        self.z = layout.names["z"]
+        self.z = layout.along
         self.depth = self.depths[self.z]
         if self.depth > 2:
             raise InputError(f"Column {self.z!r} has lists more than two deep: flatten it.")
@@ -87,9 +109,9 @@ class _Rows:
             self.counts.append(lengths(column))
             column = column.flatten()
         self.hits = len(column)
-        for axis in layout.axes:
-            if self.depths[layout.names[axis]] != self.depth:
-                raise self._mismatch(layout.names[axis])
+        for name in filter(None, map(layout.names.get, "xy")):
+            if self.depths[name] != self.depth:
+                raise self._mismatch(name)
 
     def at_own_level(self, name: str) -> pa.Array:
         column = self.columns[name]
@@ -140,6 +162,18 @@ class _Rows:
         )
 
 
+def _gathered(columns: dict[str, pa.Array], layout: Layout, rows: int) -> dict[str, pa.Array]:
+    """Each group of numbered columns as lists, with NaN at the planes for which it has none."""
+    planes = sorted({plane for group in layout.numbered.values() for plane in group})
+    matrices = {NUMBERS: np.tile(np.array(planes, float), (rows, 1))}
+    for name, group in layout.numbered.items():
+        matrices[name] = np.full((rows, len(planes)), np.nan)
+        for plane, member in group.items():
+            matrices[name][:, planes.index(plane)] = _numbers(member, columns[member])
+    counts = np.full(rows, len(planes))
+    return {name: as_lists(pa.array(values.ravel()), counts) for name, values in matrices.items()}
+
+
 def _complete_keys(
     keys: dict[str, np.ndarray],
     rows: _Rows,
@@ -147,12 +181,14 @@ def _complete_keys(
     order: np.ndarray | None,
     offsets: np.ndarray,
     first_entry: int,
+    layout: Layout,
 ) -> dict[str, np.ndarray]:
     """Number the entries, and the lists within them, where no column tells them apart."""
     levels = {rows.depths[name] for name in keys}
     if rows.depth:
         entries = rows.index_of_tracks(0, level, order, offsets).to_numpy()
-        if 0 not in levels:
+        several_an_event = layout.numbered and not any(map(is_track_key, keys))
+        if 0 not in levels or (several_an_event and all(map(is_key, keys)) and "entry" not in keys):
             keys = {"entry": entries + first_entry} | keys
         if rows.depth == 2 and 1 not in levels:
             lists = rows.index_of_tracks(1, level, order, offsets).to_numpy()
@@ -162,7 +198,8 @@ def _complete_keys(
 
 
 def _error_role(axis: str | None, layout: Layout) -> str | None:
-    return next((r for r in (f"sigma_{axis}", "sigma") if axis and r in layout.names), None)
+    roles = (f"sigma_{axis}", "sigma") if axis in layout.factors else ()
+    return next((role for role in roles if role in layout.names), None)
 
 
 def _scaled(values: np.ndarray, factor: Fraction) -> np.ndarray:
