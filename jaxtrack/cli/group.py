@@ -15,6 +15,7 @@ from jaxtrack.runtime.cache import keep_compiled_code
 
 COMMANDS: tuple[str, ...] = (
     "fit",
+    "inspect",
     "example",
     "plot",
     "simulate",
