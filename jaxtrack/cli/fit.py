@@ -4,6 +4,7 @@ import time
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -26,6 +27,9 @@ if TYPE_CHECKING:
 @click.option(
     "-o", "--output", metavar="FILE", help="A .csv, .parquet, .h5 or .root file. By default, print."
 )
+@click.option(
+    "--friend", is_flag=True, help="Give the .root output an entry for each entry of the input."
+)
 @click.option("--report", metavar="FILE", help="Also write a web page on the sample.")
 @click.option("--truth", metavar="FILE", help="A table of true momenta, for the report.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster.")
@@ -36,6 +40,7 @@ def command(
     columns: dict[str, list[str]] | None,
     units: str | None,
     output: str | None,
+    friend: bool,
     report: str | None,
     truth: str | None,
     scheduler: str | None,
@@ -49,6 +54,8 @@ def command(
         raise InputError("Give --scheduler to use a cluster or --workers to start one, not both.")
     if resume and output is None:
         raise InputError("--resume needs the output of the interrupted run: give the same -o.")
+    if friend and not (output or "").lower().endswith(".root"):
+        raise InputError("--friend writes a ROOT tree: give -o with a name that ends in .root.")
     if truth is not None and report is None:
         raise InputError("--truth is used only in the report: give --report too.")
 
@@ -56,6 +63,7 @@ def command(
     from jaxtrack.fitting.fit import settings_for
     from jaxtrack.fitting.result import text_table
     from jaxtrack.io import write_table
+    from jaxtrack.jobs.friend import check_complete, write_friend
     from jaxtrack.jobs.run import Run
     from jaxtrack.jobs.work import Inputs
 
@@ -72,16 +80,20 @@ def command(
             show = working.enter_context(progress_bar())
             show("Reading")
             run = Run(Inputs(hits, columns, units), crew)
+            if friend:
+                check_complete(run)
             if measure:
                 show("Measuring hit errors")
-                settings = settings_for(run.sample, **options)
+                settings = settings_for(partial(run.sample, settings.detector), **options)
             page = _report(settings, hits, truth) if report is not None else None
             run.open(folder, settings, resume=resume)
             if run.other_version is not None:
                 say(f"The finished parts are from {run.other_version}, so they are fitted again.")
             _fit(run, page, show)
         summary = run.summary
-        if output is not None:
+        if output is not None and friend:
+            write_friend(output, run, settings, protected)
+        elif output is not None:
             write_table(output, run.rows(), metadata=settings.record(), inputs=protected)
         else:
             for rows in run.rows():
@@ -97,11 +109,19 @@ def command(
     say(tally(summary, time.perf_counter() - started))
     if written := [path for path in (output, report) if path is not None]:
         say(f"Wrote {' and '.join(written)}.")
-    for doubt in summary.doubts(settings):
+    for doubt in [*summary.doubts(settings), *_doubts_about_z(run)]:
         warnings.warn(doubt, InputWarning, stacklevel=1)
     if failures := run.failures():
         count = f"{len(failures)} of {len(hits)} files"
         raise InputError("\n".join([f"The result lacks tracks from {count}.", *failures]))
+
+
+def _doubts_about_z(run: "Run") -> list[str]:
+    """Test-beam software often stores a nominal z beside the numbers of the planes."""
+    statuses, layout = run.summary.statuses, run.parts[0].layout
+    if layout.numbered and "z" in layout.names and statuses["off_plane"] > statuses.total() / 2:
+        return ["The file's z is not the detector's. --columns z=none takes z from the detector."]
+    return []
 
 
 def _check_outputs(output: str | None, report: str | None, inputs: list[str]) -> None:

@@ -26,11 +26,13 @@ class Fit:
         columns: NumPy arrays by name, the track's keys first.
         detector: as used, with the measured hit errors after `sigma="fit"`.
         options: the other settings, as a result file records them.
+        per_entry: how many tracks each entry of the input held, if one could hold several.
     """
 
     columns: Columns
     detector: Detector
     options: dict[str, Any]
+    per_entry: np.ndarray | None = None
 
     def __getattr__(self, name: str) -> np.ndarray:
         columns = vars(self).get("columns", {})
@@ -57,6 +59,13 @@ class Fit:
         import pyarrow
 
         return pyarrow.table(self.columns)
+
+    def to_awkward(self) -> Any:
+        """A record for each track, in a list for each entry if the input had lists of tracks."""
+        ak = import_extra("awkward", "root", "Converting to awkward")
+        text = {name: v.astype(str) for name, v in self.columns.items() if v.dtype == object}
+        records = ak.zip(self.columns | text, depth_limit=1)
+        return records if self.per_entry is None else ak.unflatten(records, self.per_entry)
 
     def __repr__(self) -> str:
         return f"{self._title()}\n{text_table(self.columns)}"
