@@ -3,24 +3,27 @@
 import logging
 import os
 import signal
+import socket
 import threading
 import warnings
+from collections import Counter, deque
 from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import replace
 from functools import partial
-from itertools import islice
 from typing import Any
 
 from jaxtrack._version import __version__
 from jaxtrack.errors import InputError, InputWarning, import_extra
 from jaxtrack.fitting.settings import Settings
 from jaxtrack.io import Part
+from jaxtrack.io.source import detail
 from jaxtrack.jobs.signals import handling
 from jaxtrack.jobs.work import Fitted, Inputs, Outcomes, Plan, fit_part, plan_file, read_part
 
 _QUEUED = 4  # tasks for each worker thread: enough to keep it busy, and few results to hold
+_ROUNDS = 3  # how often dask may give up on a task, while no other finishes, before we do too
 _SAME_ENVIRONMENT = f"install jaxtrack {__version__} for the scheduler and every worker."
 
 
@@ -88,19 +91,12 @@ class Cluster:
 
     def _results(self, tasks: dict[int, Callable[[], Any]]) -> Generator[Any, None, None]:
         """Each task's number and value as it finishes, with its warnings repeated here."""
-        from distributed import KilledWorker
-
         try:
             with closing(self._completed(tasks)) as completed:
                 for number, (value, doubts) in completed:
                     for doubt in doubts:
                         warnings.warn(doubt, InputWarning, stacklevel=1)
                     yield number, value
-        except KilledWorker as error:
-            raise InputError(
-                "Every worker that took one of the parts died: give each 2 GB of memory for each"
-                " of its threads, and see their logs."
-            ) from error
         except (CancelledError, OSError) as error:
             raise InputError("The scheduler went away: start it again.") from error
         except (ImportError, RuntimeError) as error:
@@ -109,23 +105,38 @@ class Cluster:
             raise InputError(f"The cluster cannot load the work: {_SAME_ENVIRONMENT}") from error
 
     def _completed(self, tasks: dict[int, Callable[[], Any]]) -> Generator[Any, None, None]:
-        from distributed import as_completed
+        from distributed import KilledWorker, as_completed
 
-        waiting = iter(tasks.items())
+        waiting = deque(tasks)
         running: dict[Any, int] = {}
+        abandoned: Counter[int] = Counter()
         finishing = as_completed(loop=self._client.loop)
-        while True:
+        while waiting or running:
             room = _QUEUED * max(self.threads(), 1) - len(running)
-            for number, task in islice(waiting, max(room, 0)):
-                work = partial(_in_version, __version__, task)
+            for _ in range(min(room, len(waiting))):
+                number = waiting.popleft()
+                work = partial(_in_version, __version__, tasks[number])
                 future = self._client.submit(work, pure=False, priority=-number)
                 running[future] = number
                 finishing.add(future)
-            if not running:
-                return
             future = next(finishing)
-            # If its worker has died since, this waits until another has done the task again.
-            yield running.pop(future), future.result()
+            number = running.pop(future)
+            try:
+                # If its worker has died since, this waits until another has done the task again.
+                value = future.result()
+            except KilledWorker as error:
+                # dask blames a task for each worker that dies with it, even by eviction. It goes
+                # last, so that a task that does kill its workers holds up no other.
+                abandoned[number] += 1
+                if abandoned[number] == _ROUNDS:
+                    raise InputError(
+                        "Worker after worker ended before it finished a part: see their logs and"
+                        " those of the batch system for what ends them."
+                    ) from error
+                waiting.append(number)
+            else:
+                abandoned.clear()
+                yield number, value
 
 
 def _renamed(parts: list[Part], name: str) -> list[Part]:
@@ -138,7 +149,13 @@ def _renamed(parts: list[Part], name: str) -> list[Part]:
 def _in_version(version: str, task: Callable[[], Any]) -> Any:
     if version != __version__:
         raise InputError(f"A worker has jaxtrack {__version__}: install {version} on all of them.")
-    return task()
+    try:
+        return task()
+    except OSError as error:  # raised as it is, it would look like a lost link to the scheduler
+        raise InputError(
+            f"The worker on {socket.gethostname()} failed ({detail(error)}): check its disks, its"
+            " cache folder and its limits."
+        ) from error
 
 
 def _plan(path: str, inputs: Inputs) -> tuple[Plan, list[str]]:
@@ -146,7 +163,7 @@ def _plan(path: str, inputs: Inputs) -> tuple[Plan, list[str]]:
 
 
 def _fit(part: Part, settings: Settings, name_file: bool) -> tuple[Fitted | InputError, list[str]]:
-    tracks, doubts = _with_warnings(read_part, part, name_file)
+    tracks, doubts = _with_warnings(read_part, part, name_file, settings.detector)
     fitted = fit_part(part, tracks, settings)
     return fitted if isinstance(fitted, InputError) else fitted._replace(tracks=None), doubts
 

@@ -63,6 +63,7 @@ def start(folder, cache):
         "JAXTRACK_CACHE": str(cache),
         "JAX_COMPILATION_CACHE_DIR": str(cache),
         "DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "10s",
+        "DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "0",  # dask gives up at the first eviction
     }
 
     def launch(*words, **options):

@@ -1,13 +1,17 @@
+import errno
 import json
 import signal
 import socket
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from distributed import Client
+from distributed import Client, KilledWorker
 
+from jaxtrack import InputError
 from jaxtrack.io import read_table
+from jaxtrack.jobs.cluster import Cluster
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
@@ -98,6 +102,30 @@ def test_an_absent_scheduler_is_named(split, start_fit):
         run = start_fit(*split(1), "--scheduler", address)
         said = run.communicate(timeout=120)[1]
     assert said.startswith(f"Error: No dask scheduler answers at {address}")
+
+
+def full_disk():
+    raise OSError(errno.ENOSPC, "No space left on device")
+
+
+def always_dies():
+    raise KilledWorker("part", SimpleNamespace(address="tcp://127.0.0.1"), 3)
+
+
+def test_faults_of_workers_are_named_as_theirs():
+    options = {
+        "protocol": "tcp",
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "silence_logs": 50,
+    }
+    with Client(n_workers=1, processes=False, set_as_default=False, **options) as client:
+        with pytest.raises(InputError, match=r"The worker on .* failed .*No space left"):
+            list(Cluster(client)._results({0: full_disk}))
+        results = Cluster(client)._results({0: always_dies, 1: lambda: ("fitted", [])})
+        assert next(results) == (1, "fitted")
+        with pytest.raises(InputError, match="Worker after worker ended"):
+            next(results)
 
 
 def test_dask_is_needed_only_for_a_cluster(fit, split, monkeypatch):
