@@ -2,6 +2,7 @@
 
 import errno
 import warnings
+from pathlib import Path
 
 import awkward as ak
 import h5py
@@ -141,7 +142,7 @@ def test_random_root_neighbours(tmp_path, flat, tracks, same, unknown_classes, s
         return {f"{rng.choice(['odd', 'more'])}{n}": kinds[rng.integers(4)] for n in range(5)}
 
     branches = [*hits.items(), *others(len(hits["z"])).items()]
-    trees = {f"dir{rng.integers(2)}/other{n}": others(3) for n in range(3)}
+    trees = {f"dir{n}/" * rng.integers(2) + f"other{n}": others(3) for n in range(3)}
     broken = [name for name in trees if rng.random() < 0.4]
     trees["hits"] = dict(branches[n] for n in rng.permutation(len(branches)))
     write_trees(tmp_path / "a.root", trees, broken)
@@ -180,3 +181,15 @@ def test_python_objects_beside_the_hits_are_left_alone(tmp_path, flat, tracks, s
 def test_other_faults_are_not_called_damage(error, cause):
     with pytest.raises(InputError, match=cause), reading("a.root"):
         raise error
+
+
+def test_classes_and_titles_as_root_writes_them():
+    path = Path(__file__).parent.parent / "data/classes.root"  # from write_classes.C
+    found = read(path, columns="y=none")
+    assert found.keys["entry"].tolist() == [1, 2, 2]
+    assert found.points.tolist() == [[1, 0, 3], [2, 0, 4]] * 3
+    for name, point in (("points3", [1, 2, 3]), ("steps4.fP", [4, 5, 6])):
+        found = read(path, columns={axis: f"{name}.f{axis.upper()}" for axis in "xyz"})
+        assert (found.n_hits.tolist(), found.points.tolist()) == ([0, 1, 2], [point] * 3)
+    with pytest.raises(InputError, match="'event' cannot be read"):
+        read(path, columns="track_id=event")
