@@ -1,8 +1,17 @@
-"""Stand-ins for JAX functions that XLA compiles badly for CPUs."""
+"""Array helpers, and stand-ins for JAX functions that XLA compiles badly for CPUs."""
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+T = TypeVar("T")
+
+# How `computed_once` runs a function. `runtime.xla` sets this while it traces for a CPU.
+SEPARATE_ROUTINE: ContextVar[Callable[[Any], Any]] = ContextVar("separate_routine")
 
 
 @jax.custom_jvp
@@ -25,3 +34,60 @@ def running_sum(x: Array, *, reverse: bool = False) -> Array:
         return (total + row,) * 2
 
     return jax.lax.scan(add, jnp.zeros_like(x[0]), x, reverse=reverse)[1]
+
+
+def row(arrays: T, index: Any) -> T:
+    """Index the first axis of every array in a tree."""
+    return jax.tree.map(lambda x: x[index], arrays)
+
+
+def prepend(*first: T, rows: T) -> T:
+    """Put more rows ahead of every array in a tree. Their shapes broadcast."""
+
+    def joined(rows: Array, *first: Any) -> Array:
+        shape = jnp.broadcast_shapes(rows.shape[1:], *map(jnp.shape, first))
+        heads = [jnp.broadcast_to(x, (1, *shape)) for x in first]
+        rows = jnp.expand_dims(rows, range(1, len(shape) + 2 - rows.ndim))
+        return jnp.concatenate([*heads, jnp.broadcast_to(rows, (len(rows), *shape))])
+
+    return jax.tree.map(joined, rows, *first)
+
+
+def choose(condition: Any, chosen: T, otherwise: T) -> T:
+    """`jnp.where` for every array in a tree."""
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), chosen, otherwise)
+
+
+def pick(arrays: T, index: Array) -> T:
+    """Each track's own row of every array in a tree, whose last axis is the track."""
+
+    def own(x: Array) -> Array:
+        at = jnp.expand_dims(index, range(x.ndim - index.ndim))
+        return x[0] if len(x) == 1 else jnp.take_along_axis(x, at, axis=0, mode="clip")[0]
+
+    return jax.tree.map(own, arrays)
+
+
+def rounded_to(x: Array, step: float) -> Array:
+    """A choice that is rounded has no gradient, and truly stays put when its inputs move."""
+    return jnp.round(jax.lax.stop_gradient(x) / step) * step
+
+
+def with_derivatives_of(function: Callable[[Any], T], arguments: Any, known: T) -> T:
+    """`function(arguments)`, where it is `known` already: it is run only to be differentiated.
+
+    `function` must close over no traced value.
+    """
+
+    @jax.custom_jvp
+    def result(arguments: Any, known: T) -> T:
+        return known
+
+    result.defjvp(lambda at, change: (result(*at), jax.jvp(function, at[:1], change[:1])[1]))
+    return result(arguments, known)
+
+
+def computed_once(function: Callable[[], T]) -> T:
+    """`function()`, with a hint to store its arrays. XLA would compute them anew for each use."""
+    separately = SEPARATE_ROUTINE.get(None)
+    return function() if separately is None else separately(function)

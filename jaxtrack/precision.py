@@ -3,6 +3,8 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from jaxtrack.errors import InputError
 
@@ -27,3 +29,12 @@ def require_precision(precision: str = "float64") -> None:
 def as_precision(arrays: Any, precision: str) -> Any:
     """A tree of arrays, with its floats in this width."""
     return jax.tree.map(lambda x: x.astype(precision) if x.dtype.kind == "f" else x, arrays)
+
+
+def as_floats(tree: Any, precision: str) -> Any:
+    """Every leaf as a float of this width. Only those that are traced stay with JAX."""
+
+    def converted(x: Any) -> Any:
+        return (jnp if isinstance(x, jax.core.Tracer) else np).asarray(x, precision)
+
+    return jax.tree.map(converted, tree)

@@ -20,9 +20,9 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtrack.fitting.kernels import Recipe
 
 import jaxtrack as jt
-from jaxtrack.fitting.kernels import Recipe
 from jaxtrack.kalman.filter import Series, log_likelihood
 from jaxtrack.kalman.step import Step
 from jaxtrack.runtime.kernel import Kernel, native_routine

@@ -19,12 +19,12 @@ def command(
     from jaxtrack.design import check_by_simulation, optimise, read_spec
     from jaxtrack.design.check import checked_tracks
     from jaxtrack.design.spec_file import files_of
-    from jaxtrack.physics.scattering import checked_model
+    from jaxtrack.physics.models import get_model
     from jaxtrack.plot.design import check_folder, write_design
 
     wanted, inputs = read_spec(spec), files_of(spec)
     check_folder(output, inputs)
-    tracks, model = checked_tracks(tracks), checked_model(check_model or wanted.model)
+    tracks, model = checked_tracks(tracks), get_model(check_model or wanted.model).name
     design = optimise(wanted, tradeoff=tradeoff, progress=lambda end: click.echo(end, err=True))
     click.echo(design)
     measured = None

@@ -109,7 +109,7 @@ def command(
     say(tally(summary, time.perf_counter() - started))
     if written := [path for path in (output, report) if path is not None]:
         say(f"Wrote {' and '.join(written)}.")
-    for doubt in [*summary.doubts(settings), *_doubts_about_z(run)]:
+    for doubt in [*summary.warnings(settings), *_doubts_about_z(run)]:
         warnings.warn(doubt, InputWarning, stacklevel=1)
     if failures := run.failures():
         count = f"{len(failures)} of {len(hits)} files"

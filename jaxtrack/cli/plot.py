@@ -54,7 +54,7 @@ def command(
     if options["sigma"] == "fit":
         click.echo(measured_errors(settings), err=True)
     click.echo(f"Wrote {output}.", err=True)
-    for doubt in Summary.of(examination.fit.columns, chosen, settings).doubts(settings):
+    for doubt in Summary.of(examination.fit.columns, chosen, settings).warnings(settings):
         warnings.warn(doubt, InputWarning, stacklevel=1)
 
 

@@ -98,8 +98,7 @@ def command(
 def _momenta(text: str) -> "np.ndarray":
     import numpy as np
 
-    from jaxtrack.physics.checks import count
-    from jaxtrack.theory.bounds import checked_momentum
+    from jaxtrack.physics.checks import checked_momentum, count
 
     try:
         values = [float(part) for part in text.split(":" if ":" in text else ",")]

@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array
 
 from jaxtrack.design.spec import Spec
-from jaxtrack.detector.crossing import crossing
+from jaxtrack.detector.crossing import crossing, materials_of
 from jaxtrack.detector.geometry import Detector
-from jaxtrack.physics.slowing import Slowing, tables_for
+from jaxtrack.physics.models import get_model
+from jaxtrack.physics.slowing import scattering_strength
 from jaxtrack.theory.bounds import resolution
 
 # What too few hits cannot measure counts as this bad, which keeps the objective finite.
@@ -83,9 +84,10 @@ def sample(spec: Spec, detector: Detector, hits: Array, most_hits: int) -> Sampl
     )
     variance = jnp.minimum(best.sigma_entry_angle, WORST_ANGLE) ** 2
     if spec.vertex == "material" and not all(detector.active):
-        strength = Slowing.along(
-            tables_for(detector, spec.model, None, spec.radiation), jnp.zeros((2, 1))
-        ).strength(p)
+        model, materials = get_model(spec.model), materials_of(detector)
+        strength = scattering_strength(
+            model.range_tables(materials, detector.particle, spec.radiation), p
+        )
         ahead = _ahead_of_first_hit(detector, np.asarray(first))[:, None, None] / np.cos(angle)
         variance += (strength * ahead)[..., None]
     return Sample(

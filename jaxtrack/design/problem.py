@@ -1,8 +1,7 @@
 """The search for the best detector with a given number of layers."""
 
 from collections.abc import Iterator
-from contextlib import suppress
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +17,7 @@ from jaxtrack.design.space import Space
 from jaxtrack.design.spec import Spec
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.errors import InputError
+from jaxtrack.runtime.xla import quick_compilation
 
 MOST_HITS = 100_000
 _SCATTER = 0.5  # of the random starts, in changes of a natural size
@@ -125,14 +125,3 @@ class Problem:
         if not isinstance(value, Array | float) or jnp.ndim(value):
             raise InputError("Your objective must return one number: use jnp.mean or jnp.sum.")
         return jnp.asarray(value, float), (means, tracks)
-
-
-@cache
-def quick_compilation() -> dict[str, Any]:
-    """XLA's options for code that runs only some dozens of times, and so is not worth polishing."""
-    options: dict[str, Any] = {"xla_backend_optimization_level": 0}
-    for wanted in (options | {"xla_cpu_use_fusion_emitters": False}, options):
-        with suppress(jax.errors.JaxRuntimeError):  # newer versions drop options
-            jax.jit(jnp.negative, compiler_options=wanted)(1.0)
-            return wanted if jax.default_backend() == "cpu" else {}
-    return {}

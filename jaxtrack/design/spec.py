@@ -12,8 +12,8 @@ from jaxtrack.detector.presets import get_detector
 from jaxtrack.detector.toml_tables import check_keys, flag, located, text
 from jaxtrack.errors import InputError, unknown
 from jaxtrack.physics.checks import count, number, numbers
+from jaxtrack.physics.models import get_model
 from jaxtrack.physics.particles import particle_name
-from jaxtrack.physics.scattering import checked_model
 from jaxtrack.simulation.run import MOMENTUM_LIMITS
 
 RESOLUTIONS = ("momentum", "angle")
@@ -63,7 +63,7 @@ class Spec:
         kind = particle_name(detector.particle if self.particle is None else self.particle)
         detector = detector.replace(particle=kind, floating=False)
         count(len(detector.z), "The number of layers", low=0, high=MOST_LAYERS)
-        if checked_model(text(self.model, "model")) == "moliere":
+        if get_model(text(self.model, "model")).tails:
             raise InputError("Molière's tails have no exact bound: use model gaussian or paper.")
         if text(self.vertex, "vertex") not in VERTICES:
             raise unknown("vertex", self.vertex, VERTICES)

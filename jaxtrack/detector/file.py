@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxtrack.detector.checks import MAX_LAYERS
 from jaxtrack.detector.geometry import Detector
+from jaxtrack.detector.material_table import material_from_table
 from jaxtrack.detector.toml_tables import check_format, check_keys, flag, located, read_toml, text
 from jaxtrack.detector.writer import FORMAT
 from jaxtrack.errors import InputError, unknown
 from jaxtrack.physics.checks import HUGE, count, number, numbers
-from jaxtrack.physics.material_table import material_from_table
 from jaxtrack.physics.materials import MATERIALS, Material, get_material, standard_name
 
 _OPTIONS = ("name", "particle", "correlation", "density_scale")

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtrack.detector.checks import is_uniform
 from jaxtrack.detector.crossing import materials_of
 from jaxtrack.detector.fields import DetectorFields
+from jaxtrack.detector.material_table import material_table
 from jaxtrack.detector.toml_tables import toml_value
-from jaxtrack.physics.material_table import material_table
 from jaxtrack.physics.materials import MATERIALS, Material, standard_name
 
 FORMAT = 1  # the version of the file format

@@ -13,14 +13,15 @@ from jaxtrack.detector.geometry import Detector
 from jaxtrack.detector.presets import DetectorLike
 from jaxtrack.errors import InputError
 from jaxtrack.fitting.error_problem import ErrorProblem, bounded, minimise, unbounded
-from jaxtrack.fitting.screening import prepared
+from jaxtrack.fitting.estimating import cleaned
 from jaxtrack.fitting.settings import Settings
 from jaxtrack.tracks.container import Tracks
 from jaxtrack.tracks.convert import as_tracks
+from jaxtrack.tracks.planes import with_plane_z
 
 # More hits than these would not change any momentum by a tenth of its error.
 _SAMPLE_HITS, _LONGEST, _SHORTEST = 150_000, 1024, 8
-_ROUNDS = 4  # of finding strays and then errors
+_ROUNDS = 4  # of finding outliers and then errors
 _AXES = {"xyz": [0, 1, 2], "xz": [0, 0, 2], "yz": [0, 0, 2]}  # a single view measures x for both
 _NEGLIGIBLE = 0.1  # of a momentum's error
 
@@ -64,14 +65,15 @@ def calibrate(
 
 
 def with_measured_errors(tracks: Tracks, settings: Settings) -> Settings:
-    calibration, rival = measure_errors(tracks, settings)
+    calibration, shifted = measure_errors(tracks, settings)
     return replace(
-        settings, detector=calibration.detector, hit_errors="measured", rival_errors=rival
+        settings, detector=calibration.detector, hit_errors="measured", shifted_errors=shifted
     )
 
 
 def measure_errors(given: Tracks, settings: Settings) -> tuple[Calibration, Detector | None]:
     """Also the errors, one standard deviation off, that move momenta most, if that matters."""
+    given = with_plane_z(given, settings.detector)
     settings = replace(settings, hit_errors="stated", precision="float64", stopping=False)
     tracks = _sample(given, settings)
     start = _starting_errors(settings.detector)
@@ -89,9 +91,9 @@ def measure_errors(given: Tracks, settings: Settings) -> tuple[Calibration, Dete
     covariance, response, curvature = problem.uncertainty(best)
     effect = np.mean(response * np.sqrt(curvature), axis=1)  # in each track's own errors
     size = np.sqrt(effect @ covariance @ effect)
-    rival = None
+    shifted = None
     if size > _NEGLIGIBLE:
-        rival = _with_errors(start, values + covariance @ effect / size, given.axes)
+        shifted = _with_errors(start, values + covariance @ effect / size, given.axes)
     detector = _with_errors(start, values, given.axes)
     sigma = (
         detector.sigma if detector.is_bulk else detector.sigma[np.array(detector.active)].mean(0)
@@ -99,7 +101,7 @@ def measure_errors(given: Tracks, settings: Settings) -> tuple[Calibration, Dete
     error, rho = np.sqrt(np.diag(covariance)), float(detector.correlation)
     sigma_error = sigma * error[_AXES[given.axes]]
     used = len(best) - 4, problem.hits
-    return Calibration(detector, sigma, sigma_error, rho, error[3] * (1 - rho**2), *used), rival
+    return Calibration(detector, sigma, sigma_error, rho, error[3] * (1 - rho**2), *used), shifted
 
 
 def _sample(given: Tracks, settings: Settings) -> Tracks:
@@ -108,7 +110,7 @@ def _sample(given: Tracks, settings: Settings) -> Tracks:
     if not len(long):
         raise InputError(f"Measuring hit errors needs tracks of at least {_SHORTEST} hits.")
     stride = int(np.minimum(given.n_hits[long], _LONGEST).sum() // _SAMPLE_HITS) + 1
-    tracks = prepared(given.take(long[::stride]), settings)
+    tracks = cleaned(given.take(long[::stride]), settings)
     place = np.arange(len(tracks.points)) - np.repeat(tracks.offsets[:-1], tracks.n_hits)
     return tracks.keep_hits(place < _LONGEST)
 

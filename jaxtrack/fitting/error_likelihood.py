@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrack.detector.geometry import Detector
-from jaxtrack.fitting.kernels import Hypothesis, Recipe
 from jaxtrack.inference.posterior import Posterior
-from jaxtrack.numerics import running_sum
-from jaxtrack.runtime.kernel import Kernel, native_routine
-from jaxtrack.tracks.path import SMALLEST_ERROR, Hits, Path
+from jaxtrack.inference.preparation import RawHits, prepare
+from jaxtrack.inference.setup import Options, Setup
+from jaxtrack.numerics import row, running_sum
+from jaxtrack.runtime.kernel import Kernel
+from jaxtrack.tracks.hits import SMALLEST_ERROR
+from jaxtrack.tracks.path import Path
+from jaxtrack.tracks.rows import Rows
 
 _AROUND = 16  # steps: several times as far as unrolling smooths
 
@@ -25,13 +27,13 @@ class Views(NamedTuple):
 
 
 @Kernel
-@native_routine
-def four_views(recipe: Recipe, hits: Hits, detector: Detector) -> Views:
+def four_views(options: Options, setup: Setup, raw: Rows[RawHits]) -> Views:
     """Two views do not see how errors correlate between them. Their two diagonals do."""
-    path, track = recipe.trace(hits, detector)
+    hits = prepare(options, setup, raw).hits
+    path, track = options.trace(hits, setup.detector)
 
     def with_diagonals(x: Array) -> Array:
-        if recipe.views == 1:
+        if options.views == 1:
             return x
         u, v = x[:, :1], x[:, 1:]
         return jnp.concatenate([x, (u + v) / math.sqrt(2), (u - v) / math.sqrt(2)], axis=1)
@@ -41,7 +43,7 @@ def four_views(recipe: Recipe, hits: Hits, detector: Detector) -> Views:
     squares = [with_diagonals(_sum_around(x * path.valid)) ** 2 for x in track.frames.axes]
     norm = sum(squares)
     variances = tuple(
-        jnp.where(norm > 0, square / norm, 1) * hits.sigma[:, None, :, axis] ** 2
+        jnp.where(norm > 0, square / norm, 1) * hits.values.variance[:, axis, None]
         for axis, square in enumerate(squares)
     )
     return Views(path._replace(rise=with_diagonals(path.rise)), variances)
@@ -54,21 +56,20 @@ def _sum_around(steps: Array) -> Array:
 
 
 @Kernel
-@native_routine
 def cost_and_gradient(
-    recipe: Recipe, views: Views, hypothesis: Hypothesis, trial: Any, real: Array
+    options: Options, setup: Setup, hypothesis: Array, views: Views, trial: Any, real: Array
 ) -> Any:
-    """`trial` is ((a factor on the error along each axis, the correlation), each lane's theta)."""
+    """`trial` is ((a factor on the error along each axis, the correlation), each lane's log_p)."""
 
     def cost(trial: Any) -> Array:
-        (factors, correlation), theta = trial
+        (factors, correlation), log_p = trial
         variance = sum(part * factors[axis] ** 2 for axis, part in enumerate(views.variances))
         path = views.path._replace(
             variance=jnp.asarray(variance + SMALLEST_ERROR**2),
             correlation=correlation * views.path.valid,
         )
-        posterior = Posterior.of(path, *hypothesis)
-        each = posterior.gaussian(theta[None])[0] + posterior.offset()
-        return -jnp.where(real, each, 0).sum() * recipe.views / path.rise.shape[1]
+        posterior = Posterior.of(path, *row(setup.hypotheses, hypothesis))
+        each = posterior.gaussian(log_p[None], normalised=True)[0]
+        return -jnp.where(real, each, 0).sum() * options.views / path.rise.shape[1]
 
     return jax.value_and_grad(cost)(trial)

@@ -9,13 +9,14 @@ import numpy as np
 
 from jaxtrack.errors import InputError
 from jaxtrack.fitting.error_likelihood import Views, cost_and_gradient, four_views
-from jaxtrack.fitting.screening import bunched, screen
+from jaxtrack.fitting.estimating import block_of, kept_hits, runner_for
 from jaxtrack.fitting.settings import Settings
-from jaxtrack.fitting.stages import Runner
+from jaxtrack.inference.estimator import gaussian_stages
 from jaxtrack.inference.status import Status
-from jaxtrack.runtime.blocks import blocks, padded_lengths, run_blocks
+from jaxtrack.runtime.blocks import blocks, padded_lengths
+from jaxtrack.runtime.devices import on_devices
 from jaxtrack.tracks.container import Tracks
-from jaxtrack.tracks.path import SMALLEST_ERROR
+from jaxtrack.tracks.hits import SMALLEST_ERROR
 
 _MOST_CORRELATED = 0.97  # errors that wander further than this look like scattering
 _FEW_TRACKS = 20
@@ -25,41 +26,39 @@ _PRIOR = np.diag([1.0, 1, 1, 1]) - np.pad(np.full((3, 3), 1 / 3 - 1 / 36), (0, 1
 
 
 class ErrorProblem:
-    """The cost, in (three log errors, atanh of the correlation, each track's theta)."""
+    """The cost, in (three log errors, atanh of the correlation, each track's log_p)."""
 
     def __init__(self, tracks: Tracks, settings: Settings, values: np.ndarray) -> None:
-        bunches = bunched(tracks, replace(settings, unordered=False))[0]
-        runner = Runner(settings, [bunches])
-        measured, self.team, self.origin = runner.measure_hits(bunches), runner.team, values
-        usable = np.flatnonzero(measured.status == Status.ok)
+        self.run, self.origin = runner_for(tracks, settings), values
+        prepared, pilot = gaussian_stages(self.run, block_of(tracks, settings))
+        usable = np.flatnonzero((pilot.status == Status.ok) & np.isfinite(pilot.log_p).all(0))
         if not len(usable):
             raise InputError(
                 "No track can be fitted, so the hit errors cannot be measured: run the fit with a"
                 " stated error to see why."
             )
-        choice = measured.columns["log_likelihood"][:, usable].argmax(0)
-        names = "pilot" if settings.model == "moliere" else "theta", "limits"
-        theta, limits = (measured.columns[name][choice, ..., usable] for name in names)
-        screened = screen(tracks.keep_hits(~measured.stray).take(usable), settings)
-        counts = screened.tracks.n_hits
+        self.choice = pilot.likeliest[usable]
+        log_p, limits = (x[self.choice, ..., usable] for x in (pilot.log_p, pilot.limits))
+        kept = tracks.keep_hits(kept_hits(prepared, pilot)).take(usable)
         lengths = padded_lengths(tracks.n_hits, shape_cost=np.inf)
         self.blocks = [
-            (block, number)
-            for number in np.unique(choice)
-            for members in [np.flatnonzero(choice == number)]
-            for block in blocks(members, counts[members], lengths, self.team.recipe.platform)
+            (lanes._replace(tracks=members[lanes.tracks]), np.int32(number))
+            for number in np.unique(self.choice)
+            for members in [np.flatnonzero(self.choice == number)]
+            for lanes in blocks(kept.n_hits[members], lengths, self.run.devices[0].platform)
         ]
+        self.options = replace(self.run.options, bunching=False, isotropic=False)
+        hits = block_of(kept, settings).hits
 
         def unrolled(task: Any, device: Any) -> Views:
-            detector = self.team.constants[device][0]
-            return four_views(self.team.recipe, screened.hits(task[0]), detector)
+            return four_views(self.options, self.run.setups[device], hits.block(task[0]))  # type: ignore[attr-defined]
 
-        self.views = list(run_blocks(unrolled, self.blocks, self.team.devices))
-        self.hits, self.limits = int(counts.sum()), limits.T
-        self.start = np.concatenate([values, theta])
+        self.views = list(on_devices(unrolled, self.blocks, self.run.devices))
+        self.hits, self.limits = len(kept.points), limits.T
+        self.start = np.concatenate([values, log_p])
         # Roughly the uncertainty of each unknown. An axis along the tracks hardly shows.
         seen = self.hits * np.append(4 * np.mean([_visibility(x) for x in self.views], 0), 1)
-        self.scale = np.concatenate([2 / np.sqrt(seen + 4), np.full(len(theta), 0.2)])
+        self.scale = np.concatenate([2 / np.sqrt(seen + 4), np.full(len(log_p), 0.2)])
 
     def starts(self) -> list[np.ndarray]:
         """A slow track with good hits can mimic a fast one with wandering hits: try both."""
@@ -69,16 +68,15 @@ class ErrorProblem:
         return [self.start, np.concatenate([self.start[:3] + 0.7, [unbounded(0.9)], faster])]
 
     def cost(self, unknowns: np.ndarray) -> tuple[float, np.ndarray]:
-        values, theta = unknowns[:4], np.clip(unknowns[4:], *self.limits)
+        values, log_p = unknowns[:4], np.clip(unknowns[4:], *self.limits)
 
         def of_block(task: Any, device: Any) -> Any:
             (block, number), views = task
             real = np.arange(len(block.tracks)) < block.used
-            hypothesis = self.team.constants[device][1][number]
             errors = np.exp(values[:3] - self.origin[:3]), bounded(values[3])
-            trial = errors, theta[block.tracks]
+            trial = errors, log_p[block.tracks]
             return jax.device_get(
-                cost_and_gradient(self.team.recipe, views, hypothesis, trial, real)
+                cost_and_gradient(self.options, self.run.setups[device], number, views, trial, real)
             )
 
         total, gradient = values @ _PRIOR @ values / 2, np.zeros_like(unknowns)
@@ -87,19 +85,19 @@ class ErrorProblem:
             np.exp(values[:3] - self.origin[:3]), _MOST_CORRELATED / np.cosh(values[3]) ** 2
         )
         tasks = list(zip(self.blocks, self.views, strict=True))
-        results = run_blocks(of_block, tasks, self.team.devices)
-        for (block, _), (cost, (by_errors, by_theta)) in zip(self.blocks, results, strict=True):
+        results = on_devices(of_block, tasks, self.run.devices)
+        for (block, _), (cost, (by_errors, by_log_p)) in zip(self.blocks, results, strict=True):
             total += cost
             gradient[:4] += np.append(*by_errors) * chain
-            gradient[4 + block.tracks[: block.used]] = by_theta[: block.used]
-        gradient[4:] *= theta == unknowns[4:]
+            gradient[4 + block.tracks[: block.used]] = by_log_p[: block.used]
+        gradient[4:] *= log_p == unknowns[4:]
         return float(total), gradient
 
     def uncertainty(self, best: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The errors' covariance, d theta / d errors, and the cost's curvature in each theta."""
-        moves = np.eye(5)[:, np.minimum(np.arange(len(best)), 4)] * 1e-4  # thetas do not interact
+        """The errors' covariance, d log_p / d errors, and the cost's curvature in each log_p."""
+        moves = np.eye(5)[:, np.minimum(np.arange(len(best)), 4)] * 1e-4  # log_ps do not interact
         rows = np.array([self.cost(best + m)[1] - self.cost(best - m)[1] for m in moves]) / 2e-4
-        curvature = np.maximum(rows[4, 4:], 0.25)  # a theta that is barely measured
+        curvature = np.maximum(rows[4, 4:], 0.25)  # a log_p that is barely measured
         response = -rows[:4, 4:] / curvature
         profile = rows[:4, :4] + response @ rows[:4, 4:].T
         size, axes = np.linalg.eigh((profile + profile.T) / 2)

@@ -6,30 +6,21 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
-from jaxtrack.detector.geometry import Detector
 from jaxtrack.detector.presets import DetectorLike
 from jaxtrack.errors import InputError
-from jaxtrack.fitting.assembly import assemble, best_hypothesis
-from jaxtrack.fitting.fit import settings_for
-from jaxtrack.fitting.kernels import Hypothesis, Recipe
-from jaxtrack.fitting.merged import Merged
+from jaxtrack.fitting.assembly import assemble
+from jaxtrack.fitting.estimating import axis_order, block_of, cleaned, kept_hits, runner_for
+from jaxtrack.fitting.fit import settings_for, with_error_uncertainty
 from jaxtrack.fitting.result import Fit
-from jaxtrack.fitting.screening import axis_order, bunched, prepared, screen
 from jaxtrack.fitting.settings import Settings
-from jaxtrack.fitting.stages import Runner
-from jaxtrack.inference.posterior import Posterior
-from jaxtrack.kalman.smoother import smooth
-from jaxtrack.kalman.step import State
-from jaxtrack.runtime.blocks import Block, padded_lengths
-from jaxtrack.runtime.kernel import Kernel, native_routine
+from jaxtrack.inference.details import log_posterior_curve, states_at_hits
+from jaxtrack.inference.estimator import estimate
+from jaxtrack.numerics import row
 from jaxtrack.tracks.container import Tracks
 from jaxtrack.tracks.convert import as_tracks
-from jaxtrack.tracks.path import Hits
-from jaxtrack.tracks.unroll import Frames
+from jaxtrack.tracks.planes import with_plane_z
 
-_SHAPE_COST = 1e6  # padded hits that take about as long as compiling one more shape
 _CURVE_POINTS = 200
 _CURVE_REACH = 4.0  # the curve runs this many times as far as the interval, on each side
 
@@ -53,15 +44,14 @@ class Examination:
 
     Attributes:
         fit: the track's row, as `fit` gives it.
-        hits, strays: (n, 3) the hits that were used, and those left out as strays.
+        hits, strays: (n, 3) the hits that were used, and those left out as outliers.
         distance: (hits,) along the track, in cm.
         axes: (hits, views, 3) the transverse unit vector of each view.
         filtered: from the hits so far. NaN at the first hit, which gives no direction.
         smoothed: from all hits.
         pulls: (hits, views) each hit's offset from the smoothed track over its expected size.
         p, log_posterior: the curve over the momentum at the first hit, 0 at its maximum. It is
-            that of the scattering alone, without straggling or range. Under "gaussian" it is of
-            all hits, whether or not the fit bunched them.
+            that of the scattering alone, without straggling or range.
         fwhm: the curve's full width at half maximum in MeV/c. Infinite if it is open above.
     """
 
@@ -97,37 +87,32 @@ def examine(
 
 
 def examine_with(given: Tracks, settings: Settings) -> Examination:
-    used, stops = prepared(given, settings), settings.stops(given)
-    bunches, n_hits = bunched(given, settings)
-    runner = Runner(settings, [bunches])
-    measured = runner.measure(bunches)
-    fit = Fit(assemble(given, n_hits, measured, settings), settings.detector, settings.record())
+    given = with_plane_z(given, settings.detector)
+    used, run = cleaned(given, settings), runner_for(given, settings)
+    result, prepared, pilot, scattering = estimate(run, block_of(used, settings))
+    columns = with_error_uncertainty(
+        assemble(given, used.n_hits, result, settings), given, settings
+    )
+    fit = Fit(columns, settings.detector, settings.record())
     if np.isnan(fit.p[0]):
         raise InputError(f"This track has no fit to examine: its status is {fit.status[0]}.")
 
-    choice = int(best_hypothesis(measured, settings, stops)[0])
-    own = {name: values[choice, ..., 0] for name, values in measured.columns.items()}
-    low, high = own["theta"] + _CURVE_REACH * (own["theta_interval"] - own["theta"])
+    choice = result.hypothesis
+    peak, (lowest, highest) = row((scattering.found, pilot.limits), int(choice[0]))
+    low, high = peak.log_p + _CURVE_REACH * (np.array([peak.low, peak.high]) - peak.log_p)
     # Toward stopping the curve is level, however narrow its peak.
-    if own["theta_interval"][0] < own["limits"][0] + 2:
-        low = own["limits"][0]
-    theta = np.linspace(max(low, own["limits"][0]), min(high, own["limits"][1]), _CURVE_POINTS)
-    kept = used.keep_hits(~measured.stray)
-    compiled = _details.lengths(runner.team.recipe)
-    length = padded_lengths(kept.n_hits, shape_cost=_SHAPE_COST, compiled=compiled)[0]
-    block = Block(np.zeros(1, int), 1, int(length))
-    hits = screen(kept, settings).hits(block)
-    with jax.enable_x64(True):
-        hypothesis = settings.hypotheses()[choice]
-        smoothing = own.get("pilot", own["theta"])
-        arguments = hits, settings.detector, hypothesis, np.array([smoothing]), theta[:, None]
-        found = jax.tree.map(
-            lambda x: np.asarray(x)[..., 0], _details(runner.team.recipe, *arguments)
-        )
-    curve = found.curve
-    if measured.cells:
-        merged = Merged(runner.team, measured.cells, measured.columns["total"][0])
-        curve = merged.log_posterior(choice, theta[:, None])[:, 0]
+    low = lowest if peak.low < lowest + 2 else np.maximum(low, lowest)
+    log_p = np.linspace(low, np.minimum(high, highest), _CURVE_POINTS)
+    points = (prepared.hits, pilot.kept) if pilot.cells is None else pilot.cells
+    # The trials go into lanes, as if they were so many tracks.
+    copies = jax.tree.map(lambda x: x.repeat(_CURVE_POINTS, -1), (points, choice))
+    p, curve = run.once(log_posterior_curve, *copies, log_p[:, 0])
+
+    keep = kept_hits(prepared, pilot)
+    kept, unbunched = used.keep_hits(keep), runner_for(given, settings, bunching=False)
+    hits = block_of(kept, settings).hits
+    found = unbunched.once(states_at_hits, hits, choice, pilot.log_p[choice[0]]).values
+    found = jax.tree.map(lambda x: x[..., 0], found)
 
     n, order = len(kept.points), axis_order(given)
     step = np.minimum(np.arange(n), n - 2)  # each hit takes the frame of the step that leaves it
@@ -143,56 +128,20 @@ def examine_with(given: Tracks, settings: Settings) -> Examination:
             np.stack([aa, ab, ab, bb], axis=-1).reshape(n, -1, 2, 2),
         )
 
-    filtered = [np.concatenate([np.nan * x[:1], x]) for x in found.filtered]
+    filtered = [np.concatenate([np.nan * x[:1], x[1:]]) for x in found.filtered]
     room = np.maximum(found.variance - found.smoothed.aa, 1e-12 * found.variance)
     return Examination(
         fit=fit,
         hits=kept.points,
-        strays=used.points[measured.stray],
+        strays=used.points[~keep],
         distance=np.concatenate([[0], np.cumsum(found.length[: n - 1, 0])]),
         axes=axes,
         filtered=in_space(filtered),
         smoothed=in_space(found.smoothed),
         pulls=(-found.smoothed.offset / np.sqrt(room))[:n],
-        p=found.p,
+        p=p,
         log_posterior=curve - curve.max(),
-        fwhm=_full_width(found.p, curve - curve.max()),
-    )
-
-
-class _Details(NamedTuple):
-    length: Any
-    variance: Any
-    frames: Frames
-    filtered: State
-    smoothed: State
-    p: Any
-    curve: Any
-
-
-@Kernel
-@native_routine
-def _details(
-    recipe: Recipe,
-    hits: Hits,
-    detector: Detector,
-    hypothesis: Hypothesis,
-    best: Array,
-    theta: Array,
-) -> _Details:
-    path, track = recipe.trace(hits, detector)
-    posterior = Posterior.of(path, *hypothesis)
-    strength = posterior.slowing.strength(posterior.momenta(best[None])[0][:, :, 0])
-    filtered, smoothed, _ = smooth(path.series(), strength * path.radiation_lengths)
-    curve = posterior.gaussian(theta, recipe.prior)
-    return _Details(
-        path.length,
-        path.variance,
-        track.frames,
-        filtered,
-        smoothed,
-        posterior.momenta(theta)[1],
-        curve,
+        fwhm=_full_width(p, curve - curve.max()),
     )
 
 

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,15 +10,16 @@ import numpy as np
 from jaxtrack.detector.presets import DetectorLike
 from jaxtrack.errors import InputError, InputWarning
 from jaxtrack.fitting.assembly import assemble
-from jaxtrack.fitting.result import Columns, Fit
-from jaxtrack.fitting.screening import bunched
+from jaxtrack.fitting.estimating import cleaned, results_of, runner_for
+from jaxtrack.fitting.result import Columns, Fit, key_names
 from jaxtrack.fitting.settings import Settings
-from jaxtrack.fitting.stages import Runner
 from jaxtrack.fitting.summary import Summary
-from jaxtrack.inference.posterior import Prior
-from jaxtrack.runtime.blocks import cores, in_threads
+from jaxtrack.inference.setup import Prior
+from jaxtrack.runtime.devices import cores, in_threads
 from jaxtrack.tracks.container import Tracks
 from jaxtrack.tracks.convert import as_tracks
+from jaxtrack.tracks.nesting import tracks_per_entry
+from jaxtrack.tracks.planes import with_plane_z
 
 _PIECE_HITS = {True: 1_000_000, False: 30_000_000}  # on a CPU, and elsewhere
 
@@ -64,6 +64,9 @@ def fit(
         precision: "float64", or "float32" for GPUs that are slow in float64.
         device: "cpu", "gpu" or "gpu:1". By default, all local devices that JAX prefers.
         columns, units: as for `read`, when `tracks` is a table or an array.
+
+    Returns:
+        A row for each track, in input order. docs/results.md lists the columns.
     """
     given = as_tracks(tracks, columns=columns, units=units)
     settings = settings_for(
@@ -82,10 +85,11 @@ def fit(
         precision=precision,
         device=device,
     )
+    given = with_plane_z(given, settings.detector)
     result = fit_columns(given, settings)
-    for doubt in Summary.of(result, given, settings).doubts(settings):
-        warnings.warn(doubt, InputWarning, stacklevel=2)
-    return Fit(result, settings.detector, settings.record())
+    for message in Summary.of(result, given, settings).warnings(settings):
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return Fit(result, settings.detector, settings.record(), tracks_per_entry(given))
 
 
 def settings_for(sample: Any, detector: Any, *, sigma: Any = None, **options: Any) -> Settings:
@@ -104,35 +108,39 @@ def settings_for(sample: Any, detector: Any, *, sigma: Any = None, **options: An
 
 def fit_columns(given: Tracks, settings: Settings) -> Columns:
     """The result's columns. A track's row does not depend on the other tracks."""
-    columns = _by_kernels(given, settings)
-    if settings.rival_errors is None:
+    run = runner_for(given, settings)
+
+    def fit_piece(piece: Tracks) -> Columns:
+        used = cleaned(piece, settings)
+        return assemble(piece, used.n_hits, results_of(run, used, settings), settings)
+
+    # Pieces bound the memory, and the host prepares one while the device computes another.
+    pieces = given.pieces(
+        _PIECE_HITS[run.devices[0].platform == "cpu"] * (1 + run.options.bunching)
+    )
+    parts = list(in_threads(fit_piece, pieces, cores()))
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return with_error_uncertainty(columns, given, settings)
+
+
+def with_error_uncertainty(columns: Columns, given: Tracks, settings: Settings) -> Columns:
+    """Widen every interval by the uncertainty of measured hit errors, if that matters."""
+    if settings.shifted_errors is None:
         return columns
-    rival = replace(settings, detector=settings.rival_errors, rival_errors=None)
-    return columns | _widened(columns, fit_columns(given, rival))
+    other = replace(settings, detector=settings.shifted_errors, shifted_errors=None)
+    shifted = fit_columns(given, other)
+    for name in columns.keys() - key_names(columns):
+        if f"{name}_low" in columns:
+            columns = columns | _widened(name, columns, shifted)
+    return columns
 
 
-def _by_kernels(given: Tracks, settings: Settings) -> Columns:
-    # Pieces fit in the cache, and the host prepares one while the device computes another.
-    on_cpu = settings.recipe(given.views).platform == "cpu"
-    pieces = given.pieces(_PIECE_HITS[on_cpu] * (2 if settings.slowest() else 1))
-
-    ready = list(in_threads(partial(bunched, settings=settings), pieces, cores()))
-    runner = Runner(settings, [bunches for bunches, _ in ready])
-
-    def finish(number: int) -> Columns:
-        bunches, n_hits = ready[number]
-        return assemble(pieces[number], n_hits, runner.measure(bunches), settings)
-
-    parts = list(in_threads(finish, range(len(pieces)), cores()))
-    return {name: np.concatenate([piece[name] for piece in parts]) for name in parts[0]}
-
-
-def _widened(columns: Columns, rival: Columns) -> Columns:
+def _widened(momentum: str, columns: Columns, shifted: Columns) -> Columns:
     """Add to each end of the interval, in quadrature, how far other hit errors move that end."""
-    p, ends = columns["p"], {}
+    p, ends = columns[momentum], {}
     with np.errstate(invalid="ignore", divide="ignore"):
-        for name, side in (("p_low", -1), ("p_high", 1)):
-            moved = np.nan_to_num(np.log(rival[name] / columns[name]), posinf=np.inf)
+        for name, side in ((f"{momentum}_low", -1), (f"{momentum}_high", 1)):
+            moved = np.nan_to_num(np.log(shifted[name] / columns[name]), posinf=np.inf)
             wider = p * np.exp(side * np.hypot(np.log(columns[name] / p), moved))
             ends[name] = np.where(np.isfinite(p), wider, columns[name] * np.exp(side * abs(moved)))
     return ends

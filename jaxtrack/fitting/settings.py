@@ -6,18 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxtrack.detector.crossing import materials_of
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.detector.presets import get_detector
 from jaxtrack.errors import InputError, unknown
-from jaxtrack.fitting.kernels import Hypothesis, Recipe
-from jaxtrack.inference.posterior import Prior
-from jaxtrack.physics.particles import get_particle, particle_name
-from jaxtrack.physics.scattering import checked_model
-from jaxtrack.physics.slowing import tables_for
+from jaxtrack.inference.setup import Prior
+from jaxtrack.physics.models import get_model
+from jaxtrack.physics.particles import particle_name
 from jaxtrack.precision import PRECISIONS
-from jaxtrack.runtime.blocks import find_devices
-from jaxtrack.tracks.bunch_sizes import Slowest
+from jaxtrack.runtime.devices import find_devices
 from jaxtrack.tracks.container import Tracks
 
 DIRECTIONS = ("forward", "backward", "auto")
@@ -31,7 +27,7 @@ class Settings:
     Attributes:
         hit_errors: "given" with the hits or else by the detector; "stated" as an option; or
             "measured" from the tracks. The last two are in `detector`, and override the hits' own.
-        rival_errors: a detector whose measured errors are one standard deviation off.
+        shifted_errors: a detector whose measured errors are one standard deviation off.
     """
 
     detector: Detector
@@ -47,7 +43,7 @@ class Settings:
     precision: str = "float64"
     device: str | None = None
     hit_errors: str = "given"
-    rival_errors: Detector | None = None
+    shifted_errors: Detector | None = None
 
     @classmethod
     def of(
@@ -65,28 +61,31 @@ class Settings:
         return cls(detector=detector, particles=names, hit_errors=source, **options)
 
     def __post_init__(self) -> None:
-        checked_model(self.model)
+        model = get_model(self.model)
         for kind, known in (("direction", DIRECTIONS), ("precision", PRECISIONS)):
-            if getattr(self, kind) not in known:
+            if not isinstance(getattr(self, kind), str) or getattr(self, kind) not in known:
                 raise unknown(kind, getattr(self, kind), known)
         if not self.particles:
             raise InputError("Name at least one particle.")
         if self.prior is not None and not callable(self.prior):
             raise InputError("prior must be a JAX function from momentum to log-density.")
-        if self.stopping not in (None, True, False):
-            raise InputError("stopping is True or False: for single tracks, use a stopping column.")
+        for name in ("stopping", "radiation", "unordered", "paraxial", "bunching"):
+            value = getattr(self, name)
+            if np.ndim(value) or value not in (None, True, False):
+                cure = ": for single tracks, use a stopping column" if name == "stopping" else ""
+                raise InputError(f"{name} is True or False{cure}.")
         needs_loss = {
             "Telling particles apart": len(self.particles) > 1,
             "Finding the direction": self.direction == "auto",
             "The range of stopping tracks": self.stopping,
         }
         for task, wanted in needs_loss.items():
-            if wanted and self.model == "paper":
+            if wanted and not model.energy_loss:
                 raise InputError(f"{task} needs energy loss: use the model gaussian or moliere.")
         find_devices(self.device)
 
     @property
-    def choices(self) -> list[tuple[str, bool]]:
+    def hypotheses(self) -> list[tuple[str, bool]]:
         """The particle of each hypothesis, and whether it runs backward."""
         ways = (False, True) if self.direction == "auto" else (self.direction == "backward",)
         return [(particle, backward) for particle in self.particles for backward in ways]
@@ -94,41 +93,8 @@ class Settings:
     def stops(self, tracks: Tracks) -> np.ndarray | None:
         """Which tracks are said to stop. None if nothing is said."""
         if self.stopping is None:
-            return None if self.model == "paper" else tracks.stops
+            return tracks.stops if get_model(self.model).energy_loss else None
         return np.ones(len(tracks), bool) if self.stopping else None
-
-    def slowest(self) -> Slowest | None:
-        """What limits the bunches. None if every hit is fitted."""
-        detector = self.detector
-        if not (self.bunching and detector.is_bulk) or self.model == "paper":
-            return None
-        assert detector.medium is not None
-        return Slowest(
-            detector.medium,
-            float(detector.density_scale),
-            tuple(map(get_particle, self.particles)),
-            self.radiation,
-            at_first=self.direction != "forward",
-            at_last=self.direction != "backward",
-        )
-
-    def hypotheses(self) -> list[Hypothesis]:
-        return [
-            Hypothesis(tables_for(self.detector, self.model, name, self.radiation), np.bool_(way))
-            for name, way in self.choices
-        ]
-
-    def recipe(self, views: int) -> Recipe:
-        return Recipe(
-            self.model,
-            views,
-            materials_of(self.detector),
-            correlated=bool(self.detector.correlation != 0),
-            paraxial=self.paraxial,
-            prior=self.prior,
-            precision=self.precision,
-            platform=find_devices(self.device)[0].platform,
-        )
 
     def record(self) -> dict[str, Any]:
         """What a result file keeps of how it was made."""

@@ -1,4 +1,4 @@
-"""Totals over a sample, which add up from chunk to chunk, and the doubts that they raise."""
+"""Totals over a sample, which add up from chunk to chunk, and the warnings that they raise."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -48,7 +48,7 @@ class Summary:
     def __add__(self, other: "Summary") -> "Summary":
         return Summary(**{name: mine + vars(other)[name] for name, mine in vars(self).items()})
 
-    def doubts(self, settings: Settings) -> list[str]:
+    def warnings(self, settings: Settings) -> list[str]:
         """Warnings that the unit of length or the hit error is wrong."""
         found = []
         pitch = float(settings.detector.pitch)

@@ -1,34 +1,55 @@
-"""The log-posterior of tracks against theta, the log of the momentum at the last hit. Traceable."""
+"""The log-posterior of tracks against `log_p`, the log of the momentum at the last hit."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrack.kalman import mixture as mixture_filter
-from jaxtrack.kalman.filter import log_likelihood_offset, misfit, row
-from jaxtrack.numerics import log
-from jaxtrack.physics.materials import Material
+from jaxtrack.inference.search import EDGE, Curve, Found
+from jaxtrack.inference.setup import Options, Prior
+from jaxtrack.kalman import gaussian_sum
+from jaxtrack.kalman.filter import misfit
+from jaxtrack.numerics import log, rounded_to
 from jaxtrack.physics.ranges import BETA_GAMMA_LIMITS
 from jaxtrack.physics.slowing import Slowing, Tables
-from jaxtrack.physics.tails import Mixture, mixture
+from jaxtrack.physics.tails import Mixture
 from jaxtrack.precision import as_precision
 from jaxtrack.tracks.path import Path
-
-# The log of a prior density, as a JAX function of the momentum at the first hit.
-Prior = Callable[[Array], Array]
 
 # The search runs from 3 rad of scattering in each step to a track so thin (u = 0.5) that its
 # likelihood is within 1e-4 of a straight line's.
 LARGEST_VARIANCE, THINNEST = 9.0, 0.5
+_LIMIT_STEP = 1 / 32
 _STRIDE = 8
 _FIRST_MODE = 4.73  # the u at which the longest bending mode equals the hit errors in it
 
 
+class Interval(NamedTuple):
+    """A momentum at the first hit in MeV/c, and the ends of its 68.27% interval."""
+
+    p: Array
+    low: Array
+    high: Array
+
+
+class Kink(NamedTuple):
+    """Its distance from the first hit in cm, and its angle in rad. NaN if there is none."""
+
+    at: Array
+    angle: Array
+
+
+class ScatteringFit(NamedTuple):
+    """The momentum from the scattering alone, and the peak in `log_p` that it comes from."""
+
+    momentum: Interval
+    found: Found
+    kink: Kink | None = None
+
+
 class Posterior(NamedTuple):
-    """Tracks under one hypothesis. Its methods take theta as (trials, *batch)."""
+    """Tracks under one hypothesis. Unless they say otherwise, methods take (trials, tracks)."""
 
     path: Path
     slowing: Slowing
@@ -37,19 +58,33 @@ class Posterior(NamedTuple):
     def of(cls, path: Path, tables: Tables, backward: Array | bool = False) -> "Posterior":
         return cls(path, Slowing.along(tables, path.paths, backward))
 
-    def momenta(self, theta: Array) -> tuple[Array, Array]:
-        """In each step, (steps or 1, 1, trials, *batch), and at the first hit."""
+    def momenta(self, log_p: Array) -> tuple[Array, Array]:
+        """In each step, (steps or 1, 1, trials, tracks), and at the first hit."""
         remaining = self.slowing.remaining
         trials = self.slowing._replace(remaining=None if remaining is None else remaining[:, None])
-        return trials.profile(jnp.exp(theta))
+        return trials.profile(jnp.exp(log_p))
 
-    def gaussian(self, theta: Array, prior: Prior | None = None) -> Array:
-        """Less `offset`."""
-        p, p_first = self.momenta(theta)
-        value = misfit(self.path.series().for_trials(), self.slowing.strength(p)).log_likelihood
-        return value if prior is None else value + _log_prior(prior, p_first)
+    def strength(self, log_p: Array) -> Array:
+        """The scattering strength in each step, for one trial."""
+        return self.slowing.strength(self.slowing.profile(jnp.exp(log_p))[0])
 
-    def rough(self, prior: Prior | None = None) -> Callable[[Array], Array]:
+    def log_prior(self, prior: Prior | None, log_p: Array) -> Array:
+        if prior is None:
+            return jnp.zeros_like(log_p)
+        p = self.momenta(log_p.astype(self.path.length.dtype))[1]
+        # A floor keeps the search's arithmetic finite where the prior is 0.
+        return jnp.maximum(jnp.asarray(prior(p), log_p.dtype), -1e12)
+
+    def gaussian(
+        self, log_p: Array, prior: Prior | None = None, *, normalised: bool = False
+    ) -> Array:
+        """With Gaussian scattering. Unless `normalised`, it lacks a term that no momentum moves."""
+        strength = self.slowing.strength(self.momenta(log_p)[0])
+        space = self.path.series().for_trials().state_space()
+        value = misfit(space, strength, normalised=normalised).log_likelihood
+        return value + self.log_prior(prior, log_p)
+
+    def rough(self, prior: Prior | None = None) -> Curve:
         """`gaussian`, good enough to find its peaks and three times as fast.
 
         It is in float32, and the momentum changes only every few steps.
@@ -62,54 +97,54 @@ class Posterior(NamedTuple):
                 for x in (slowing.remaining * path.valid, path.valid)
             )
             slowing = slowing._replace(remaining=weighted / jnp.maximum(weight, 1))
+        coarse = Posterior(path, slowing)
 
-        def curve(theta: Array) -> Array:
-            p, p_first = Posterior(path, slowing).momenta(theta.astype("float32"))
-            strength = slowing.strength(p)
+        def curve(log_p: Array) -> Array:
+            strength = slowing.strength(coarse.momenta(log_p.astype("float32"))[0])
             if slowing.remaining is not None:
                 strength = jnp.repeat(strength, _STRIDE, axis=0)[:steps]
-            value = misfit(path.series().for_trials(), strength).log_likelihood
-            value = value if prior is None else value + _log_prior(prior, p_first)
-            return jnp.nan_to_num(value, nan=-1e30).astype(theta.dtype)
+            value = misfit(path.series().for_trials().state_space(), strength).log_likelihood
+            return value.astype(log_p.dtype) + coarse.log_prior(prior, log_p)
 
         return curve
 
-    def moliere(
-        self, theta: Array, materials: tuple[Material, ...], prior: Prior | None = None
-    ) -> Array:
-        """Less `offset`, for one trial. With no prior, its peak is as often too high as too low."""
-        momentum, p_first = self.slowing.by_step(jnp.exp(theta))
-        matter = self.path.radiation_lengths.sum(0)
+    def with_tails(
+        self, options: Options, log_p: Array, steps: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The log-likelihood with tails for one trial, not normalised, over the first `steps`.
 
-        def law(step: Array) -> Mixture:
-            return row(self.scattering_law(materials, momentum(step)[None], matter, step), 0)
+        With it comes the term that makes its peak as often too high as too low.
+        """
+        momentum = self.slowing.by_step(jnp.exp(log_p))[0]
+        path, matter = self.path, self.path.radiation_lengths.sum(0)
 
-        value, squares = mixture_filter.log_likelihood(self.path.series(), law)
-        if prior is not None:
-            return value + _log_prior(prior, p_first)
+        def law(step: Array) -> gaussian_sum.NoiseLaw:
+            weights, variances = self.scattering_law(options, momentum(step)[None], step)
+            square = variances[0][0] ** 2 / (path.radiation_lengths[step] + 1e-20)
+            return gaussian_sum.NoiseLaw(weights, variances, (path.valid[step] * square)[0])
+
+        space = path.per_step().series().for_trials().state_space()
+        value, squares = gaussian_sum.log_likelihood(
+            space, law, len(path.length) if steps is None else steps
+        )
         # The score's skewness puts the median of the maximum-likelihood variance too low. Adding
         # its third cumulant over six times its variance undoes that (Kenne Pagui, Salvan and
         # Sartori, 2017). In ln s that ratio is 0.3 for Gaussian kicks and about 0.2 with tails.
-        # It fades with the last bending mode. The steps that change most with theta count most,
+        # It fades with the last bending mode. The steps that change most with log_p count most,
         # and the root mean square of s weighs them so.
-        visible = jnp.sqrt(squares / matter[0]) * self.path.thickness_scale()
-        return value + 0.2 * log(1 + visible / _FIRST_MODE**4)
+        visible = jnp.sqrt(squares / matter[0]) * path.thickness_scale()
+        return value, 0.2 * log(1 + visible / _FIRST_MODE**4)
 
-    def scattering_law(
-        self, materials: tuple[Material, ...], p: Array, matter: Array, step: Array | None = None
-    ) -> Mixture:
-        """Of all steps, or of one. `matter` is the whole track's, in radiation lengths."""
-        paths, own = self.slowing.paths, self.path.radiation_lengths
-        paths, own = (
-            (paths[1:-1], own) if step is None else (paths[step + 1][None], own[step][None])
-        )
-        return mixture(materials, paths, self.slowing.tables[0].mass, p, own / matter)
-
-    def offset(self) -> Array:
-        return log_likelihood_offset(self.path.series())
+    def scattering_law(self, options: Options, p: Array, step: Array | None = None) -> Mixture:
+        """The law of the angles in all steps, or in one, at these momenta."""
+        assert options.model.tails is not None
+        paths, matter = self.slowing.paths[1:-1], self.path.radiation_lengths
+        share = matter / matter.sum(0)
+        paths, share = (paths, share) if step is None else (paths[step][None], share[step][None])
+        return options.model.tails(options.materials, paths, self.slowing.tables[0].mass, p, share)
 
     def limits(self) -> tuple[Array, Array]:
-        """Of theta: a particle that all but stops at the last hit, and a straight line."""
+        """Of `log_p`: a particle that all but stops at the last hit, and a straight line."""
         path, slowing = jax.lax.stop_gradient(self)
         steps = path.hit_steps()
         low = slowing.momentum_of(LARGEST_VARIANCE * steps / path.radiation_lengths.sum(0)[0])
@@ -118,13 +153,17 @@ class Posterior(NamedTuple):
             ends = zip(slowing.tables, slowing.total, strict=True)
             low = jnp.stack([table.momentum(total / steps / 100) for table, total in ends]).max(0)
             high = jnp.minimum(high, slowing.tables[0].mass * BETA_GAMMA_LIMITS[1] / 10)
-        return jnp.log(low), jnp.log(jnp.maximum(high, 20 * low))
+        low, high = jnp.log(low) - _LIMIT_STEP / 2, jnp.log(jnp.maximum(high, 20 * low))
+        return rounded_to(low, _LIMIT_STEP), rounded_to(high, _LIMIT_STEP)
 
     def grid(self, points: int) -> Array:
         low, high = self.limits()
         return jnp.linspace(low, high, points, dtype=low.dtype)
 
-
-def _log_prior(prior: Prior, p: Array) -> Array:
-    # A floor keeps the search's arithmetic finite where the prior is 0.
-    return jnp.maximum(jnp.asarray(prior(p), p.dtype), -1e12)
+    def interval(self, found: Found, limits: Array) -> Interval:
+        """The momenta at the first hit. They are infinite at the upper limit of the search."""
+        log_p = jnp.stack([found.log_p, found.low, found.high])
+        p = jnp.where(log_p > limits[1] - EDGE, jnp.inf, self.momenta(log_p)[1])
+        if not self.slowing.tables:  # with no range to set one, the lower limit is no answer
+            p = jnp.where(log_p < limits[0] + EDGE, 0, p)
+        return Interval(*p)

@@ -8,105 +8,138 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrack.kalman.step import Innovation, State, Step, advance, start
-from jaxtrack.numerics import log
+from jaxtrack.kalman import matrices as m
+from jaxtrack.kalman.step import Innovation, Measurement, State, Step, advance, measure
+from jaxtrack.numerics import log, row
 
 LOG_2PI = 1.8378770664093453
 
 
-class Series(NamedTuple):
+class StateSpace(NamedTuple):
     """Tracks as the filter sees them.
 
+    Entries are arrays of (views, *batch). Views are independent of each other, and those with
+    equal errors have a covariance axis of length 1, so that they share its recursion.
+
     Attributes:
-        first_variance: (views, *batch) of the first hit's error.
-        steps: arrays of (steps, views, *batch), the padding last. Any axis but the first may have
-            length 1.
+        prior: the state at the first site, before its measurements `first`.
+        rows: arrays with a row for each step.
+        step: makes a `Step` from one of those rows, and the strength of its process noise.
+        starts_in_two: whether the first two sites always fix the state. Only they then need the
+            diffuse terms, which halves the work.
     """
 
-    first_variance: Array
-    steps: Step
+    prior: State
+    first: tuple[Measurement, ...]
+    rows: Any
+    step: Callable[[Any, Any], Step]
+    starts_in_two: bool = False
 
-    def for_trials(self) -> "Series":
-        """With room for an axis of trials, ahead of the batch."""
-        steps = jax.tree.map(lambda x: x[:, :, None], self.steps)
-        return Series(self.first_variance[:, None], steps)
+    def second_site(self, step: Step) -> tuple[State, tuple[Innovation, ...]]:
+        """The filtered state after the first step, in the shapes that a scan must carry."""
+        state, innovations = advance(measure(self.prior, self.first)[0], step)
+        state = state._replace(diffuse=None) if self.starts_in_two else state
+        spreads = _broadcast(state[1:], like=(state[1:], step.real))
+        return State(_broadcast(state.mean, like=(state.mean, spreads)), *spreads), innovations
+
+    def scan(
+        self,
+        strength: Array,
+        visit: Callable[[Any, Step, Any], tuple[Any, Any]],
+        carry: Any,
+        extra: Any = None,
+        reverse: bool = False,
+    ) -> tuple[Any, Any]:
+        """`jax.lax.scan` of `visit(carry, step, a row of extra)` over all steps but the first."""
+        constant = len(strength) == 1
+
+        def body(carry: Any, inputs: Any) -> tuple[Any, Any]:
+            (own, own_strength), extra = inputs
+            return visit(carry, self.step(own, strength[0] if constant else own_strength), extra)
+
+        rows = row((self.rows, None if constant else strength), slice(1, None))
+        return jax.lax.scan(body, carry, (rows, extra), reverse=reverse)
+
+    def first_step(self, strength: Array) -> Step:
+        return self.step(row(self.rows, 0), strength[0])
 
 
 class Misfit(NamedTuple):
-    """Sums of nu^2 / S - 1 and ln(S / error_variance), over views and hits from the third on."""
+    """Sums over views, and over the measurements that test the state.
+
+    Attributes:
+        excess_chi2: of nu^2 / S - 1.
+        log_determinant: of ln(S / the measurement's least variance).
+        constant: of the rest of -2 ln L, which no process noise changes. 0 unless asked for.
+    """
 
     excess_chi2: Array
     log_determinant: Array
+    constant: Array
 
     @property
     def log_likelihood(self) -> Array:
-        return -(self.excess_chi2 + self.log_determinant) / 2
+        return -(self.excess_chi2 + self.log_determinant + self.constant) / 2
 
 
-def misfit(series: Series, strength: Array) -> Misfit:
-    """Filter the tracks, with the variance strength * weight for the angle of each step.
+def misfit(space: StateSpace, strength: Array, *, normalised: bool = False) -> Misfit:
+    """Filter the tracks. `strength` is (steps or 1, 1, *batch).
 
-    `strength` is (steps or 1, 1, *batch).
+    If `normalised`, the log-likelihood is the log-density of the later measurements given those
+    that fix the start: the paper's sum of ln beta_n.
     """
-    steps = series.steps
-    constant = len(strength) == 1
     rescale = 2.0 ** (50 if strength.dtype == jnp.float32 else 100)
 
-    def visit(carry: Any, inputs: Any) -> tuple[Any, None]:
-        (state, chi2, product, scalings), (step, own_strength) = carry, inputs
-        kick = (strength[0] if constant else own_strength) * step.weight
-        state, new = advance(state, step, kick)
-        # Summed about what is expected of a hit, so that float32 can hold it.
-        chi2 = chi2 + step.valid * (new.value**2 * new.precision - 1)
-        # Logarithms are dear, so the factors are multiplied, and rescaled before they underflow.
-        product = product * jnp.where(step.valid > 0, new.precision * step.error_variance, 1)
-        small = product < 1 / rescale
-        return (state, chi2, jnp.where(small, product * rescale, product), scalings + small), None
+    def add(sums: Any, real: Any, measurements: Any, innovations: Any) -> Any:
+        chi2, product, scalings, constant = sums
+        for measurement, new in zip(measurements, innovations, strict=True):
+            counted, floor = m.product(real, new.tests), measurement.least_variance
+            # Summed about what is expected of a measurement, so that float32 can hold it.
+            chi2 = chi2 + counted * (new.value**2 * new.precision - 1)
+            # Logarithms are slow, so factors are multiplied, and rescaled before they underflow.
+            product = product * jnp.where(counted > 0, new.precision * floor, 1)
+            small = product < 1 / rescale
+            product, scalings = jnp.where(small, product * rescale, product), scalings + small
+            if normalised:
+                constant = constant + counted * (1 + LOG_2PI + log(jnp.asarray(floor)))
+        return chi2, product, scalings, constant
 
-    state = start(series.first_variance, row(steps, 0), strength[0] * steps.weight[0])
-    rest = row((steps, None if constant else strength), slice(1, None))
-    first = state, 0 * state.slope, 1 + 0 * state.bb, 0 * state.bb
-    (_, chi2, product, scalings), _ = jax.lax.scan(visit, first, rest)
+    def visit(carry: Any, step: Step, _: None) -> tuple[Any, None]:
+        state, innovations = advance(carry[0], step)
+        return (state, add(carry[1], step.real, step.measurements, innovations)), None
+
+    step = space.first_step(strength)
+    state, innovations = space.second_site(step)
+    zero = jnp.zeros_like(state.covariance[0][0])
+    sums = jnp.zeros_like(state.mean[0]), 1 + zero, zero, zero
+    if not space.starts_in_two:
+        sums = add(sums, 1, space.first, measure(space.prior, space.first)[1])
+        sums = add(sums, step.real, step.measurements, innovations)
+    (_, (chi2, product, scalings, constant)), _ = space.scan(strength, visit, (state, sums))
     log_determinant = scalings * math.log(rescale) - jnp.log(product)
-    return Misfit(chi2.sum(0), jnp.broadcast_to(log_determinant, chi2.shape).sum(0))
-
-
-def degrees_of_freedom(series: Series) -> Array:
-    return series.steps.valid[1:, 0].sum(0) * series.steps.rise.shape[1]
-
-
-def log_likelihood_offset(series: Series) -> Array:
-    """What `misfit` leaves out of the log-likelihood: the part that no strength changes."""
-    later = row(series.steps, slice(1, None))
-    terms = later.valid * (1 + LOG_2PI + log(later.error_variance))
-    return -terms.sum(0).mean(0) * later.rise.shape[1] / 2
-
-
-def log_likelihood(series: Series, strength: Array) -> Array:
-    """The log-density of the later hits given the first two: the paper's sum of ln beta_n."""
-    return misfit(series, strength).log_likelihood + log_likelihood_offset(series)
-
-
-def run_filter(
-    series: Series, kicks: Array, record: Callable[[State, Innovation], Any]
-) -> tuple[State, Any]:
-    """The state at the second hit, and what `record` keeps of each hit after it."""
-
-    def visit(state: State, inputs: tuple[Step, Array]) -> tuple[State, Any]:
-        state, innovation = advance(state, *inputs)
-        return state, record(state, innovation)
-
-    second = start(series.first_variance, row(series.steps, 0), row(kicks, 0))
-    return second, jax.lax.scan(visit, second, row((series.steps, kicks), slice(1, None)))[1]
-
-
-def row(arrays: Any, index: int | slice | Array) -> Any:
-    """Index the first axis of every array in a tree."""
-    return jax.tree.map(lambda x: x[index], arrays)
-
-
-def prepend(first: Any, rest: Any) -> Any:
-    """Put one more row ahead of every array in a tree."""
-    return jax.tree.map(
-        lambda x, xs: jnp.concatenate([jnp.broadcast_to(x, xs.shape[1:])[None], xs]), first, rest
+    return Misfit(
+        *(jnp.broadcast_to(x, chi2.shape).sum(0) for x in (chi2, log_determinant, constant))
     )
+
+
+def log_likelihood(space: StateSpace, strength: Array) -> Array:
+    """The log-density of the later measurements, given those that fix the start."""
+    return misfit(space, strength, normalised=True).log_likelihood
+
+
+def run_filter(space: StateSpace, strength: Array) -> tuple[Any, Any]:
+    """(state, innovations) at the second site, and the same with a row for each later site."""
+
+    def visit(state: State, step: Step, _: None) -> tuple[State, Any]:
+        state, innovations = advance(state, step)
+        return state, (state, innovations)
+
+    second = space.second_site(space.first_step(strength))
+    return second, space.scan(strength, visit, second[0])[1]
+
+
+def _broadcast(entries: Any, like: Any) -> Any:
+    """Every entry as an array of the shape and type that those of `like` have together."""
+    leaves = jax.tree.leaves(like)
+    shape, dtype = jnp.broadcast_shapes(*map(jnp.shape, leaves)), jnp.result_type(*leaves)
+    return jax.tree.map(lambda x: jnp.broadcast_to(jnp.asarray(x, dtype), shape), entries)

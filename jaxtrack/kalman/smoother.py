@@ -1,123 +1,159 @@
-"""What later hits say about each state and each kick: the Bryson-Frazier backward pass."""
+"""What later measurements say about each state, each measurement and each step's process noise.
 
-from typing import Any, NamedTuple
+This is the Bryson-Frazier backward pass, with the diffuse terms of Durbin and Koopman, Time Series
+Analysis by State Space Methods, section 5.3. It inverts no matrix.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrack.kalman.filter import Series, prepend, row, run_filter
-from jaxtrack.kalman.step import Innovation, State, Step
+from jaxtrack.kalman import matrices as m
+from jaxtrack.kalman.filter import StateSpace, run_filter
+from jaxtrack.kalman.matrices import Entry, Matrix, Symmetric, Vector
+from jaxtrack.kalman.step import Innovation, Measurement, State, Step, measure
+from jaxtrack.numerics import prepend
+
+T = TypeVar("T")
 
 
-class Pull(NamedTuple):
-    """The gradient (a, b) and the curvature of the log-likelihood in a position and a slope."""
+class Adjoint(NamedTuple):
+    """The gradient of the later measurements' log-likelihood in a state, and minus its Hessian.
 
-    a: Array
-    b: Array
-    aa: Array
-    ab: Array
-    bb: Array
+    Attributes:
+        diffuse: the gradient's term in 1 / kappa, and the curvature's in 1 / kappa and its square.
+    """
 
-    def drifted_back(self, length: Array) -> "Pull":
-        """The same pull, on the straight line's state this much earlier."""
-        ab = self.ab + length * self.aa
-        bb = self.bb + length * (self.ab + ab)
-        return Pull(self.a, self.b + length * self.a, self.aa, ab, bb)
+    gradient: Vector
+    curvature: Symmetric
+    diffuse: tuple[Vector, Symmetric, Symmetric] | None = None
+
+    def before(self, matrix: Matrix) -> "Adjoint":
+        """The same for the state that this matrix maps onto ours."""
+        back = m.transposed(matrix)
+
+        def moved(gradient: Vector, *curvatures: Symmetric) -> Any:
+            return m.applied(back, gradient), *(m.congruent(back, x) for x in curvatures)
+
+        return Adjoint(*moved(*self[:2]), self.diffuse and moved(*self.diffuse))  # type: ignore[call-arg]
+
+    def along(self, direction: Vector) -> "Residual":
+        """The evidence for a sudden change of the state in this direction."""
+        return Residual(
+            m.dot(direction, self.gradient), m.congruent((direction,), self.curvature)[0][0]
+        )
 
 
 class Residual(NamedTuple):
-    """A hit's distance from the track through all other hits is `score / precision`."""
+    """A departure from what all else predicts is `score / precision`, with that precision."""
 
-    score: Array
-    precision: Array
-
-
-class Backward(NamedTuple):
-    """For each step: the pull on its end state, on its scattering, and the end hit's residual."""
-
-    on_state: Pull
-    on_kick: Pull
-    residual: Residual
+    score: Entry
+    precision: Entry
 
 
-def retreat(pull: Pull, step: Step, new: Innovation) -> tuple[Pull, Backward]:
-    """Carry the pull on a step's end back to its start."""
-    precision = new.precision * step.valid
-    gain_a = pull.aa * new.offset_gain + pull.ab * new.slope_gain
-    gain_b = pull.ab * new.offset_gain + pull.bb * new.slope_gain
-    score = new.value * precision - new.offset_gain * pull.a - new.slope_gain * pull.b
-    weight = precision + new.offset_gain * gain_a + new.slope_gain * gain_b
-    on_kick = Pull(pull.a + score, pull.b, pull.aa - 2 * gain_a + weight, pull.ab - gain_b, pull.bb)
-    earlier = on_kick.drifted_back(step.length)
-    if step.memory is not None:
-        link = weight - gain_a
-        earlier = earlier._replace(
-            a=earlier.a - step.memory * score,
-            aa=earlier.aa + step.memory * (step.memory * weight - 2 * link),
-            ab=earlier.ab - step.memory * (step.length * link - gain_b),
-        )
-    return earlier, Backward(pull, on_kick, Residual(score, weight))
+class Site(NamedTuple):
+    """All that is known at one site.
+
+    Attributes:
+        later: the adjoint of the filtered state, from the later sites.
+        arriving: that of the predicted state, and so of the process noise in the step before.
+        residuals: of each measurement, from the fit that leaves it out.
+    """
+
+    filtered: State
+    innovations: tuple[Innovation, ...]
+    later: Adjoint
+    arriving: Adjoint
+    residuals: tuple[Residual, ...]
+
+    def smoothed(self) -> State:
+        """The state given all measurements: x + P r, with the covariance P - P N P."""
+        state, later, p = self.filtered, self.later, m.square(self.filtered.covariance)
+        shifts, known = [m.applied(p, later.gradient)], [m.congruent(p, later.curvature)]
+        if state.diffuse is not None and later.diffuse is not None:
+            unknown, (gradient, first, second) = m.square(state.diffuse), later.diffuse
+            shifts.append(m.applied(unknown, gradient))
+            known += [m.congruent(unknown, first, p), m.congruent(unknown, second)]
+        return State(m.added(state.mean, *shifts), m.reduced(state.covariance, m.summed(*known)))
 
 
-def run_backward(series: Series, innovations: Innovation) -> Backward:
-    """The backward pass over all steps. `innovations` begin at the third hit."""
+def smooth(space: StateSpace, strength: Array, record: Callable[[Site], T]) -> tuple[Site, T]:
+    """Filter and smooth. Gives the first site, and what `record` keeps, with a row for each site."""
 
-    def visit(pull: Pull, inputs: Any) -> tuple[Pull, Backward]:
-        return retreat(pull, *inputs)
+    def visit(later: Adjoint, step: Step, filtered: Any) -> tuple[Adjoint, T]:
+        site = _site(later, step.measurements, step.real, *filtered)
+        earlier = site.arriving.before(step.transition.matrix)
+        return earlier, record(site)
 
-    mean, covariance = 0 * innovations.value[0], 0 * innovations.precision[0]
-    nothing = Pull(mean, mean, covariance, covariance, covariance)
-    inputs = row(series.steps, slice(1, None)), innovations
-    pull, later = jax.lax.scan(visit, nothing, inputs, reverse=True)
+    def in_scan(later: Adjoint, step: Step, filtered: Any) -> tuple[Adjoint, T]:
+        earlier, kept = visit(later, step, filtered)
+        return jax.tree.map(lambda x, like: x + jnp.zeros_like(like), earlier, later), kept
 
-    # The first two hits fix the second state, so the first kick acts only through its slope.
-    length = series.steps.length[0]
-    on_kick = Pull(-pull.b / length, pull.b, pull.bb / length**2, -pull.bb / length, pull.bb)
-    weight = pull.aa + 2 * pull.ab / length + on_kick.aa
-    return prepend(Backward(pull, on_kick, Residual(on_kick.a - pull.a, weight)), later)
-
-
-def hit_residuals(backward: Backward) -> Residual:
-    """Of every hit, the first too. They hold for independent hit errors."""
-    first = row(backward.on_kick, 0)
-    return prepend(Residual(-first.a, first.aa), backward.residual)
+    second, rest = run_filter(space, strength)
+    mean, covariance, diffuse = jax.tree.map(jnp.zeros_like, second[0])
+    nothing = Adjoint(mean, covariance, diffuse and (mean, covariance, covariance))
+    later, rest = space.scan(strength, in_scan, nothing, rest, reverse=True)
+    later, at_second = visit(later, space.first_step(strength), second)
+    first = _site(later, space.first, 1, *measure(space.prior, space.first))
+    return first, prepend(record(first), at_second, rows=rest)
 
 
-def smooth(series: Series, kicks: Array) -> tuple[State, State, Backward]:
-    """The filtered states from the second hit on, and the smoothed states at every hit."""
-    second, (later, innovations) = run_filter(series, kicks, lambda *both: both)
-    filtered = prepend(second, later)
-    backward = run_backward(series, innovations)
-    cross = (filtered.aa, filtered.ab, filtered.ab, filtered.bb)
-    smoothed = _pulled(filtered, cross, backward.on_state)
-    first = smooth_first(series, kicks[0], row(backward.on_state, 0))
-    return filtered, prepend(first, smoothed), backward
+def _site(
+    later: Adjoint,
+    measurements: tuple[Measurement, ...],
+    real: Entry,
+    filtered: State,
+    innovations: tuple[Innovation, ...],
+) -> Site:
+    adjoint, residuals = later, []
+    for measurement, new in reversed(list(zip(measurements, innovations, strict=True))):
+        adjoint, residual = _before_update(adjoint, measurement.projection, real, new)
+        residuals.insert(0, residual)
+    return Site(filtered, innovations, later, adjoint, tuple(residuals))
 
 
-def smooth_first(series: Series, kick_variance: Array, pull: Pull) -> State:
-    """The smoothed state at the first hit, from the pull on the second."""
-    step, first = row(series.steps, 0), series.first_variance
-    length, memory = step.length, 0.0 if step.memory is None else step.memory
-    shared = memory * first
-    second = step.error_variance + memory * shared
-    chord = (first - 2 * shared + second) / length**2
-    ab = (shared - first) / length
-    bb = chord + kick_variance * (step.lever**2 + step.spread) / length**2
-    slopes = chord + kick_variance * (step.spread - step.lever * (length - step.lever)) / length**2
-    guess = State(jnp.zeros_like(step.rise), step.rise / length, first, ab, bb)
-    return _pulled(guess, (shared, ab, (second - shared) / length, slopes), pull)
+def _before_update(
+    later: Adjoint, h: Vector, real: Entry, new: Innovation
+) -> tuple[Adjoint, Residual]:
+    """r = h nu / S + L^T r and N = h h^T / S + L^T N L, where L = 1 - K h^T."""
+    precision = m.product(real, new.precision)
+    response = m.applied(m.square(later.curvature), new.gain)
+    score = m.difference(m.product(new.value, precision), m.dot(new.gain, later.gradient))
+    weight = m.total(precision, m.dot(new.gain, response))
+    curvature = m.reduced(
+        m.summed(later.curvature, m.outer(m.scaled(weight, h), h)),
+        m.summed(m.outer(h, response), m.outer(response, h)),
+    )
+    diffuse = None if new.diffuse is None else _diffuse_terms(later, h, real, new)
+    gradient = m.added(later.gradient, m.scaled(score, h))
+    return Adjoint(gradient, curvature, diffuse), Residual(score, weight)
 
 
-def _pulled(state: State, cross: tuple[Any, ...], pull: Pull) -> State:
-    """Apply a pull on another state, with which this one has the covariance `cross`."""
-    aa, ab, ba, bb = cross
-    a_on_a, a_on_b = aa * pull.aa + ab * pull.ab, aa * pull.ab + ab * pull.bb
-    b_on_a, b_on_b = ba * pull.aa + bb * pull.ab, ba * pull.ab + bb * pull.bb
-    return State(
-        state.offset + aa * pull.a + ab * pull.b,
-        state.slope + ba * pull.a + bb * pull.b,
-        state.aa - a_on_a * aa - a_on_b * ab,
-        state.ab - a_on_a * ba - a_on_b * bb,
-        state.bb - b_on_a * ba - b_on_b * bb,
+def _diffuse_terms(later: Adjoint, h: Vector, real: Entry, new: Innovation) -> Any:
+    """The same recursion, expanded in 1 / kappa."""
+    assert new.diffuse is not None
+    size, zeros = range(len(h)), (0,) * len(h)
+    gradient, first, second = later.diffuse or (zeros, m.diagonal(*zeros), m.diagonal(*zeros))
+    # The terms of L^T in 1 and in 1 / kappa.
+    keep = tuple(
+        tuple(m.difference(int(i == j), m.product(h[i], new.gain[j])) for j in size) for i in size
+    )
+    lose = tuple(m.scaled(m.difference(0, x), new.diffuse.gain) for x in h)
+    h_first, h_second = (m.scaled(m.product(real, x), h) for x in new.diffuse[:2])
+    return (
+        m.added(
+            m.scaled(new.value, h_first), m.applied(keep, gradient), m.applied(lose, later.gradient)
+        ),
+        m.summed(
+            m.outer(h_first, h), m.congruent(keep, first), m.congruent(keep, later.curvature, lose)
+        ),
+        m.summed(
+            m.outer(h_second, h),
+            m.congruent(keep, second),
+            m.congruent(keep, first, lose),
+            m.congruent(lose, later.curvature),
+        ),
     )

@@ -1,95 +1,177 @@
-"""One step of the filter: scatter, drift to the next hit, and measure.
+"""One step of a Kalman filter, for any small state: `predict`, then `update` for each measurement.
 
-The state is a position and a slope in each view. The position is kept relative to the latest hit,
-so that no number grows along a track. Covariances are scalar entries (aa, ab, bb), not matrices,
-and every array broadcasts: views come first, then any axes of trials and tracks. Views with equal
-hit errors have a covariance axis of length 1, and so share its recursion.
+The start is exactly diffuse (Koopman, JASA 92 (1997) 1630). The covariance is P + kappa P_inf in
+the limit of infinite kappa, and the first measurements use up P_inf, in whatever order they come.
 """
 
 from typing import NamedTuple
 
-from jax import Array
+import jax.numpy as jnp
 
-
-class Step(NamedTuple):
-    """From one hit to the next.
-
-    Attributes:
-        length: l, along the track.
-        rise: how far the new hit lies from the last one, in each view.
-        error_variance: of the new hit's error, less what `memory` explains.
-        weight: the variance of the deflection, for a scattering strength of 1.
-        lever, spread: the mean and the variance of the distance from a scatter to the new hit.
-        valid: 1 for a real step, 0 for padding.
-        memory: the share of the last hit's error that the new hit repeats. None if independent.
-    """
-
-    length: Array
-    rise: Array
-    error_variance: Array
-    weight: Array
-    lever: Array
-    spread: Array
-    valid: Array
-    memory: Array | None = None
+from jaxtrack.kalman import matrices as m
+from jaxtrack.kalman.matrices import Entry, Matrix, Symmetric, Vector
 
 
 class State(NamedTuple):
-    """The paper's (a, b) less the latest hit, and their covariance P."""
+    """A Gaussian. `diffuse` is P_inf, and None once measurements have fixed every component."""
 
-    offset: Array
-    slope: Array
-    aa: Array
-    ab: Array
-    bb: Array
+    mean: Vector
+    covariance: Symmetric
+    diffuse: Symmetric | None = None
+
+
+class Transition(NamedTuple):
+    """x -> F x + shift + w, where the process noise w has the covariance Q."""
+
+    matrix: Matrix
+    process_noise: Symmetric
+    shift: Vector
+
+
+class Measurement(NamedTuple):
+    """A number h . x, with a Gaussian error.
+
+    Attributes:
+        projection: h.
+        valid: 1, or 0 where it is missing. There it still needs a finite value and a positive
+            variance.
+        floor: a positive variance that no innovation goes below, needed if `variance` is 0.
+    """
+
+    projection: Vector
+    value: Entry
+    variance: Entry
+    valid: Entry = 1
+    floor: Entry = None
+
+    @property
+    def least_variance(self) -> Entry:
+        return self.variance if self.floor is None else self.floor
+
+
+class Step(NamedTuple):
+    """From one site to the next. `real` is 0 for padding, which must come after all real steps."""
+
+    transition: Transition
+    measurements: tuple[Measurement, ...]
+    real: Entry = 1
+
+
+class DiffuseTerms(NamedTuple):
+    """The terms of 1 / S in 1 / kappa and 1 / kappa^2, and that of the gain in 1 / kappa."""
+
+    first_precision: Entry
+    second_precision: Entry
+    gain: Vector
 
 
 class Innovation(NamedTuple):
-    """The paper's nu, 1 / S and gain K."""
+    """What a measurement adds: the paper's nu, 1 / S and gain K.
 
-    value: Array
-    precision: Array
-    offset_gain: Array
-    slope_gain: Array
+    Attributes:
+        tests: 1 if it tests the state, and 0 if it is missing or only serves to fix the start.
+    """
 
-
-def start(first_variance: Array, step: Step, kick: Array) -> State:
-    """The state at the second hit, exactly: the limit of knowing nothing before the first."""
-    memory = 0.0 if step.memory is None else step.memory
-    shared = memory * first_variance
-    second_variance = step.error_variance + memory * shared
-    early = step.length - step.lever
-    bb = first_variance - 2 * shared + second_variance + kick * (early**2 + step.spread)
-    slope = step.rise / step.length
-    bb = bb / step.length**2
-    slope = slope + 0 * bb  # every entry takes its full shape, as a scan's carry must
-    ab = (second_variance - shared) / step.length
-    return State(0 * slope, slope, second_variance + 0 * bb, ab + 0 * bb, bb)
+    value: Entry
+    precision: Entry
+    gain: Vector
+    tests: Entry
+    diffuse: DiffuseTerms | None = None
 
 
-def advance(state: State, step: Step, kick: Array) -> tuple[State, Innovation]:
-    """The state at the next hit, and what that hit added. `kick` is the variance of the angle."""
-    offset = state.offset + step.length * state.slope - step.rise
-    drifted_ab = state.ab + step.length * state.bb
-    aa = state.aa + step.length * (state.ab + drifted_ab)
-    aa = aa + kick * (step.lever**2 + step.spread)
-    ab = drifted_ab + kick * step.lever
-    bb = state.bb + kick
+def predict(state: State, transition: Transition) -> State:
+    """The state at the next site: x = F x + shift, and P = F P F^T + Q."""
+    f = transition.matrix
+    return State(
+        m.added(m.applied(f, state.mean), transition.shift),
+        m.summed(m.congruent(f, state.covariance), transition.process_noise),
+        None if state.diffuse is None else m.congruent(f, state.diffuse),
+    )
 
-    # The new covariance is written as products, which cannot cancel when hits are very precise.
-    if step.memory is None:
-        value, precision = -offset, 1 / (aa + step.error_variance)
-        offset_gain, slope_gain = aa * precision, ab * precision
-        aa, new_ab = offset_gain * step.error_variance, slope_gain * step.error_variance
-        bb = bb - slope_gain * ab
+
+def update(state: State, measurement: Measurement) -> tuple[State, Innovation]:
+    """The state given one more measurement, and its innovation.
+
+    With S = h P h + variance and K = P h / S, it is x + K nu, with the covariance P - K S K^T.
+    """
+    h, valid = measurement.projection, measurement.valid
+    cross = m.applied(m.square(state.covariance), h)
+    variance = m.total(m.dot(h, cross), measurement.variance)
+    value = m.difference(measurement.value, m.dot(h, state.mean))
+    if state.diffuse is None:
+        precision, diffuse = valid / variance, None
+        new = Innovation(value, precision, m.scaled(precision, cross), valid)
+        covariance = m.reduced(state.covariance, m.outer(new.gain, cross))
     else:
-        echo_a = step.memory * (state.aa + step.length * state.ab)
-        echo_b = step.memory * state.ab
-        rest = step.error_variance - echo_a + step.memory**2 * state.aa
-        value, precision = step.memory * state.offset - offset, 1 / (aa - echo_a + rest)
-        offset_gain, slope_gain = (aa - echo_a) * precision, (ab - echo_b) * precision
-        aa = aa * rest * precision + offset_gain * echo_a
-        new_ab = ab * rest * precision + offset_gain * echo_b
-        bb = bb - slope_gain * (ab - echo_b)
-    new = State(offset + offset_gain * value, state.slope + slope_gain * value, aa, new_ab, bb)
-    return new, Innovation(value, precision, offset_gain, slope_gain)
+        unknown = m.applied(m.square(state.diffuse), h)
+        fixes = m.product(valid, _stands_out(m.dot(h, unknown), _projected_size(state.diffuse, h)))
+        tests = m.difference(valid, fixes)
+        precision, first = _share_of(tests, variance), _share_of(fixes, m.dot(h, unknown))
+        gain = m.added(m.scaled(precision, cross), m.scaled(first, unknown))
+        later_gain = m.scaled(first, m.added(cross, m.scaled(-variance, gain)))
+        terms = DiffuseTerms(first, m.product(-variance, m.product(first, first)), later_gain)
+        new = Innovation(value, precision, gain, tests, terms)
+        explained = m.summed(m.outer(gain, cross), m.outer(later_gain, unknown))
+        covariance = m.reduced(state.covariance, explained)
+        diffuse = _used_up(state.diffuse, m.outer(m.scaled(first, unknown), unknown))
+    if m.is_number(h[0], 1) and m.is_number(valid, 1):
+        covariance = _without_cancellation(covariance, measurement, new.gain)
+    return State(m.added(state.mean, m.scaled(value, new.gain)), covariance, diffuse), new
+
+
+def measure(
+    state: State, measurements: tuple[Measurement, ...]
+) -> tuple[State, tuple[Innovation, ...]]:
+    """`update` with each measurement in turn. Their errors must be independent."""
+    innovations = []
+    for measurement in measurements:
+        state, innovation = update(state, measurement)
+        innovations.append(innovation)
+    return state, tuple(innovations)
+
+
+def advance(state: State, step: Step) -> tuple[State, tuple[Innovation, ...]]:
+    """The filtered state at the end of a step, and the innovations of its measurements."""
+    return measure(predict(state, step.transition), step.measurements)
+
+
+def _without_cancellation(
+    covariance: Symmetric, measurement: Measurement, gain: Vector
+) -> Symmetric:
+    """The first column from P h = K variance, which stays exact for a very precise measurement."""
+    rest = measurement.projection[1:]
+
+    def entry(row: int, others: Vector) -> Entry:
+        return m.difference(m.product(gain[row], measurement.variance), m.dot(rest, others))
+
+    below = tuple(entry(i, row[1:]) for i, row in enumerate(m.square(covariance)) if i)
+    column = (entry(0, below), *below)
+    return tuple((first, *row[1:]) for first, row in zip(column, covariance, strict=True))
+
+
+def _projected_size(matrix: Symmetric, h: Vector) -> Entry:
+    """What h P h would be if none of its terms cancelled."""
+    return m.dot(tuple(m.product(x, x) for x in h), tuple(row[-1] for row in matrix))
+
+
+def _stands_out(value: Entry, size: Entry) -> Entry:
+    """1 if `value` is more than the rounding error of numbers of this size, and otherwise 0."""
+    if isinstance(value, int | float):
+        return int(value != 0)
+    value = jnp.asarray(value)
+    return (abs(value) > jnp.finfo(value.dtype).eps ** 0.67 * abs(size)).astype(value.dtype)
+
+
+def _share_of(flag: Entry, variance: Entry) -> Entry:
+    """flag / variance, for a flag of 0 or 1. The variance may be 0 where the flag is."""
+    if isinstance(flag, int | float):
+        return flag and 1 / variance
+    return flag / jnp.where(flag > 0, variance, 1)
+
+
+def _used_up(diffuse: Symmetric, known: Symmetric) -> Symmetric:
+    """Their difference, with exact zeros where only rounding is left."""
+    left = m.reduced(diffuse, known)
+    return m.symmetric(
+        len(left), lambda i, j: m.product(_stands_out(left[i][j], diffuse[i][j]), left[i][j])
+    )

@@ -57,3 +57,7 @@ def scalar(value: Any, name: str, *, low: float = 0.0, high: float = HUGE) -> An
     if is_traced(value):
         return value
     return np.float64(number(value, name, low=low, high=high))
+
+
+def checked_momentum(momentum: Any) -> Any:
+    return numbers(momentum, "The momentum in MeV/c", low=1e-3, high=1e9)

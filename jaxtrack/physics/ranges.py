@@ -46,10 +46,13 @@ class OctaveSpline(NamedTuple):
 
     def __call__(self, x: Array) -> Array:
         x = jnp.clip(x, _SHORTEST, _LONGEST)
-        single = jax.lax.stop_gradient(x).astype(jnp.float32)
-        index = jax.lax.bitcast_convert_type(single, jnp.int32) >> _DROPPED_BITS
+        index = _knot_below(x)
         knot = jax.lax.bitcast_convert_type(index << _DROPPED_BITS, jnp.float32)
         return _cubic(self.coefficients, index - _FIRST_KNOT, x / knot - 1)
+
+    def at_knot_below(self, x: Array) -> Array:
+        """A quicker value, at a length that is up to 3% shorter."""
+        return _looked_up(self.coefficients[0], _knot_below(x) - _FIRST_KNOT, x.dtype)
 
     @staticmethod
     def knots() -> np.ndarray:
@@ -57,11 +60,17 @@ class OctaveSpline(NamedTuple):
         return bits.view(np.float32).astype(float)
 
 
+def _knot_below(x: Array) -> Array:
+    single = jax.lax.stop_gradient(x).astype(jnp.float32)
+    return jax.lax.bitcast_convert_type(single, jnp.int32) >> _DROPPED_BITS
+
+
+def _looked_up(column: ArrayLike, piece: Array, dtype: Any) -> Array:
+    return jnp.asarray(column, dtype).at[piece].get(mode="clip", wrap_negative_indices=False)
+
+
 def _cubic(coefficients: tuple[ArrayLike, ...], piece: Array, within: Array) -> Array:
-    c0, c1, c2, c3 = (
-        jnp.asarray(column, within.dtype).at[piece].get(mode="clip", wrap_negative_indices=False)
-        for column in coefficients
-    )
+    c0, c1, c2, c3 = (_looked_up(column, piece, within.dtype) for column in coefficients)
     return c0 + within * (c1 + within * (c2 + within * c3))
 
 
@@ -74,16 +83,12 @@ class RangeTable(NamedTuple):
     mass: Any
 
     def range(self, p: ArrayLike) -> Array:
-        """The path in cm over which the mean loss stops a particle of momentum p."""
+        """The CSDA range: the path in cm over which the mean loss stops a particle."""
         return jnp.exp(self.log_range(log(jnp.clip(jnp.asarray(p) * 1.0, 1e-30, 1e30))))
 
     def momentum(self, path: ArrayLike) -> Array:
         """The momentum in MeV/c that has this range. It is tiny, not 0, for no range."""
         return self.inverse(jnp.asarray(path) * 1.0)
-
-    def momentum_on_host(self, path: np.ndarray) -> np.ndarray:
-        """`momentum` to 1e-4 in NumPy, which compiles nothing."""
-        return np.interp(path, OctaveSpline.knots(), np.asarray(self.inverse.coefficients[0]))
 
 
 @lru_cache(maxsize=256)

@@ -8,12 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtrack.errors import unknown
 from jaxtrack.physics.elements import FINE_STRUCTURE
 from jaxtrack.physics.materials import Material
 
-MODELS = ("paper", "gaussian", "moliere")
-SCATTERING_CONSTANT = 13.6  # MeV/c: the paper's p_0
+SCATTERING_CONSTANT = 13.6  # MeV/c: of Highland's formula, and the paper's p_0
 HBAR_C = 197.32698  # MeV fm
 PROTON_RADIUS = 0.84  # fm
 
@@ -57,9 +55,3 @@ def moliere_constants(material: Material) -> MoliereConstants:
         nuclear_cut=mean(3 * (HBAR_C / nuclear_radius) ** 2),
         protons=float(np.sum(per_charge * z)),
     )
-
-
-def checked_model(model: str) -> str:
-    if model not in MODELS:
-        raise unknown("model", model, MODELS)
-    return model

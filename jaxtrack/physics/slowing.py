@@ -1,4 +1,5 @@
-"""The momentum along a track under the mean energy loss, and the scattering that it gives.
+"""The momentum along a track in the continuous slowing down approximation (CSDA), and the
+scattering that it gives.
 
 A trial is named by its momentum at the last hit. Every such trial reaches that hit, and a particle
 that stops there is the limit of small momentum.
@@ -11,25 +12,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrack.detector.crossing import materials_of
-from jaxtrack.detector.geometry import Detector
 from jaxtrack.numerics import running_sum
-from jaxtrack.physics.particles import Particle, get_particle
-from jaxtrack.physics.ranges import RangeTable, range_table
+from jaxtrack.physics.ranges import RangeTable
 from jaxtrack.physics.scattering import SCATTERING_CONSTANT
 
 Tables = tuple[RangeTable, ...]
 
 
-def tables_for(
-    detector: Detector, model: str, particle: str | int | Particle | None, radiation: bool
-) -> Tables:
-    """A range table for each material. The paper's model has none: no mass and no loss."""
-    if model == "paper":
-        return ()
-    kind = get_particle(detector.particle if particle is None else particle)
-    radiates = radiation and kind.is_electron
-    return tuple(range_table(material, kind, radiates) for material in materials_of(detector))
+def scattering_strength(tables: Tables, p: Array) -> Array:
+    """Highland's (13.6 MeV / (beta p))^2: a projected angle's variance per radiation length."""
+    inverse = 1 / (p * p)
+    slowness = 1 + tables[0].mass ** 2 * inverse if tables else 1
+    return SCATTERING_CONSTANT**2 * inverse * slowness
 
 
 class Slowing(NamedTuple):
@@ -105,10 +99,7 @@ class Slowing(NamedTuple):
         return p_last, lack / (self.total.sum(0) + 1e-30)
 
     def strength(self, p: Array) -> Array:
-        """(13.6 MeV / (beta p))^2: the variance of a projected angle for one radiation length."""
-        inverse = 1 / (p * p)
-        slowness = 1 + self.tables[0].mass ** 2 * inverse if self.tables else 1
-        return SCATTERING_CONSTANT**2 * inverse * slowness
+        return scattering_strength(self.tables, p)
 
     def momentum_of(self, strength: Array) -> Array:
         """The inverse of `strength`."""

@@ -27,10 +27,10 @@ _KINKS_PER_TRACK, _KINK_VARIANCE = 0.01, 0.1
 
 
 class Mixture(NamedTuple):
-    """(steps, 1, Gaussians, *batch) the weight and the variance of each, narrowest first."""
+    """The weight and the variance of each Gaussian, narrowest first, as (steps, 1, *batch)."""
 
-    weights: Array
-    variances: Array
+    weights: tuple[Array, ...]
+    variances: tuple[Array, ...]
 
 
 def mixture(
@@ -87,6 +87,6 @@ def mixture(
     kink = _KINKS_PER_TRACK * share
     scale = (1 - kink) / sum(weights)
     return Mixture(
-        jnp.stack([*(weight * scale for weight in weights), kink + 0 * b], axis=2),
-        jnp.stack([*variances, jnp.maximum(variances[0], _KINK_VARIANCE)], axis=2),
+        (*(weight * scale for weight in weights), kink + 0 * b),
+        (*variances, jnp.maximum(variances[0], _KINK_VARIANCE)),
     )

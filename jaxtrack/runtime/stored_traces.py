@@ -17,22 +17,22 @@ SOURCE_DIGEST = hashlib.sha256(b"".join(map(Path.read_bytes, _SOURCES))).hexdige
 
 
 def with_stored_trace(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For a function of (recipe, arrays) under `jit`. If the cache is off, nothing changes."""
+    """For a function of (options, arrays) under `jit`. If the cache is off, nothing changes."""
 
     @wraps(function)
-    def replayed(recipe: Any, *arguments: Any) -> Any:
+    def replayed(options: Any, *arguments: Any) -> Any:
         folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
-        ours = function.__module__.startswith("jaxtrack.") and recipe.prior is None
+        ours = function.__module__.startswith("jaxtrack.") and options.prior is None
         if not (ours and folder and os.path.isdir(folder)):  # the digest covers no other code
-            return function(recipe, *arguments)
+            return function(options, *arguments)
         leaves, tree = jax.tree.flatten(arguments)
         types = [jax.typeof(leaf) for leaf in leaves]
         name = function.__module__, function.__qualname__
-        key = SOURCE_DIGEST, jax.__version__, name, recipe, tree, repr(types)
+        key = SOURCE_DIGEST, jax.__version__, name, options, tree, repr(types)
         path = Path(folder) / f"{name[1]}-{hashlib.sha256(pickle.dumps(key)).hexdigest()}-trace"
         trace = _load(path)
         if trace is None:
-            trace = _export(lambda *flat: function(recipe, *jax.tree.unflatten(tree, flat)), types)
+            trace = _export(lambda *flat: function(options, *jax.tree.unflatten(tree, flat)), types)
             _save(path, trace)
         code, result_tree = trace
         return result_tree.unflatten(jax.export.deserialize(code).call(*leaves))

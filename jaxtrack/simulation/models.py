@@ -11,9 +11,10 @@ from jaxtrack.detector.geometry import Detector
 from jaxtrack.errors import InputError
 from jaxtrack.physics.checks import count, is_traced, numbers
 from jaxtrack.physics.materials import Material
+from jaxtrack.physics.models import Model, get_model
 from jaxtrack.physics.particles import Particle, get_particle
 from jaxtrack.physics.ranges import range_table
-from jaxtrack.physics.scattering import SCATTERING_CONSTANT, checked_model, moliere_constants
+from jaxtrack.physics.scattering import SCATTERING_CONSTANT, moliere_constants
 from jaxtrack.simulation.matter import (
     HARD_SCATTERS,
     Matter,
@@ -34,7 +35,7 @@ class Setup(NamedTuple):
     """The choices that are fixed at compilation."""
 
     particle: Particle
-    model: str
+    model: Model
     radiation: bool
     views: int
     paraxial: bool
@@ -45,14 +46,14 @@ class Setup(NamedTuple):
         cls,
         detector: Detector,
         particle: Any,
-        model: str,
+        model: str | Model,
         radiation: bool,
         views: int,
         paraxial: bool,
     ) -> "Setup":
         kind = get_particle(detector.particle if particle is None else particle)
         radiates, views = bool(radiation) and kind.is_electron, count(views, "views", high=2)
-        return cls(kind, checked_model(model), radiates, views, bool(paraxial), detector.is_bulk)
+        return cls(kind, get_model(model), radiates, views, bool(paraxial), detector.is_bulk)
 
     @property
     def planar(self) -> bool:
@@ -104,7 +105,7 @@ def step_effect(
     """What `path` cm of matter does. It is computed in the float width of the random numbers."""
     particle, mass = setup.particle, setup.particle.mass
     kinetic, path = kinetic.astype(normal[0].dtype), path.astype(normal[0].dtype)
-    if setup.model == "paper":
+    if not setup.model.energy_loss:
         p = jnp.sqrt(kinetic * (kinetic + 2 * mass))
         width = SCATTERING_CONSTANT / p * safe_sqrt(path / matter.radiation_length)
         # A filled gap gives half of its variance at each end.
@@ -118,17 +119,18 @@ def step_effect(
     reach = jnp.where(stops, full_range / jnp.where(stops, path, 1), 1)
     decay = -exponent * jnp.log1p(-jnp.where(stops, 0, path / full_range))
     # Photons that are drawn one by one leave the continuous loss.
-    photons = decay * radiated * (setup.radiation and setup.model == "moliere")
+    photons = decay * radiated * (setup.radiation and setup.model.straggling)
     loss = kinetic * jnp.where(stops, 1, -jnp.expm1(photons - decay))
     path, midway = path * reach, kinetic - loss / 2
     p = jnp.sqrt(midway * (midway + 2 * mass))
 
     hard: list[tuple[Array, Array, Array]] = []
-    if setup.model == "gaussian":
+    if not setup.model.tails:
         beta_p = p * p / (midway + mass)
         variance = (SCATTERING_CONSTANT / beta_p) ** 2 * path / matter.radiation_length
     else:
         variance, hard = single_scatters(matter.moliere, particle, p, path, uniform[4:])
+    if setup.model.straggling:
         loss = jnp.maximum(
             loss + straggling(matter.moliere, particle, p, path, uniform[:2], normal[4]), 0
         )

@@ -112,7 +112,7 @@ class Simulation:
             raise InputError("Give one momentum and one direction, or one of each for every track.")
         self.momentum = np.broadcast_to(p, shapes.pop())
         self.heading = np.broadcast_to(heading, (len(self), 3))
-        substeps = 1 if self.setup.model == "paper" else None
+        substeps = 1 if self.setup.model.thin_scatterers else None
         self.steps, materials = steps_of(self.detector, self.detector.n_hits, substeps)
         self.matter = self.setup.matter(materials)
 

@@ -45,7 +45,7 @@ def simulate_hits(
     require_precision(precision)
     detector = get_detector(detector)
     setup = Setup.checked(detector, particle, model, radiation, views, paraxial)
-    if model == "moliere":
+    if setup.model.tails:
         raise InputError("Single scatters have no gradient: use the model 'gaussian' or 'paper'.")
     n_hits = hits_in(detector, n_hits, least=1)
     p = jnp.asarray(numbers(momentum, "The momentum in MeV/c", **MOMENTUM_LIMITS), precision)
@@ -54,7 +54,7 @@ def simulate_hits(
         raise InputError("simulate_hits makes one track: use jax.vmap for more.")
 
     substeps = count(substeps, "substeps", high=MAX_SUBSTEPS)
-    steps, materials = steps_of(detector, n_hits, 1 if model == "paper" else substeps)
+    steps, materials = steps_of(detector, n_hits, 1 if setup.model.thin_scatterers else substeps)
     real = ("z", "sigma", "thickness", "density_scale", "vacuum")
     steps = steps._replace(**{name: jnp.asarray(getattr(steps, name), precision) for name in real})
     noise = jax.random.normal(key, (len(steps.hit), NORMALS), precision)

@@ -1,7 +1,7 @@
 """Fisher information and the best possible resolution, for any detector. Traceable."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +9,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxtrack.detector.crossing import materials_of
 from jaxtrack.detector.geometry import Detector, hits_in
 from jaxtrack.detector.presets import DetectorLike, get_detector
 from jaxtrack.errors import InputError
-from jaxtrack.physics.checks import count, is_traced, numbers
+from jaxtrack.inference.setup import is_correlated
+from jaxtrack.physics.checks import checked_momentum, count, numbers
+from jaxtrack.physics.models import get_model
 from jaxtrack.physics.particles import Particle, particle_name
-from jaxtrack.physics.scattering import checked_model
-from jaxtrack.physics.slowing import Tables, tables_for
-from jaxtrack.precision import require_precision
-from jaxtrack.theory.filtered import first_states, information_matrix
-from jaxtrack.theory.flight import Layout, fly
+from jaxtrack.physics.slowing import Tables
+from jaxtrack.precision import as_floats, require_precision
+from jaxtrack.theory.filtered import first_variances, information_matrix
+from jaxtrack.theory.flight import Readout, fly
 
 STEEPEST = 1.57  # rad: short of a track that runs along the planes
 
@@ -82,13 +84,14 @@ def resolution(
     require_precision(precision)
     detector = get_detector(detector)
     tables = gaussian_tables(detector, model, particle, radiation)
-    layout = Layout(
+    readout = Readout(
         hits_in(detector, n_hits),
         count(views, "views", high=2),
         is_correlated(detector),
         bool(unknown_sigma),
+        get_model(model).thin_scatterers,
     )
-    layers = layout.n_hits if detector.is_bulk else len(detector.active)
+    layers = readout.n_hits if detector.is_bulk else len(detector.active)
     steepest = np.pi if detector.is_bulk else STEEPEST
     track = (
         checked_momentum(momentum),
@@ -99,49 +102,37 @@ def resolution(
         np.broadcast_shapes(*(x.shape for x in track))
     except ValueError:
         raise InputError("Give momentum, angle and first_layer shapes that broadcast.") from None
-    return _resolution(layout, *as_floats((detector, tables, track), precision))
+    return _resolution(readout, *as_floats((detector, tables, track), precision))
 
 
 def gaussian_tables(
     detector: Detector, model: str, particle: str | int | Particle | None, radiation: bool
 ) -> Tables:
-    if checked_model(model) == "moliere":
+    if get_model(model).tails:
         raise InputError(
             "Molière's tails and straggling have no exact bound: use the model gaussian or paper,"
             " or simulate tracks and fit them."
         )
     name = particle_name(detector.particle if particle is None else particle)
-    return tables_for(detector, model, name, radiation)
-
-
-def checked_momentum(momentum: ArrayLike) -> Any:
-    return numbers(momentum, "The momentum in MeV/c", low=1e-3, high=1e9)
-
-
-def is_correlated(detector: Detector) -> bool:
-    return is_traced(detector.correlation) or bool(np.asarray(detector.correlation) != 0)
-
-
-def as_floats(tree: Any, precision: str) -> Any:
-    return jax.tree.map(lambda x: (jnp if is_traced(x) else np).asarray(x, precision), tree)
+    return get_model(model).range_tables(materials_of(detector), name, radiation)
 
 
 @partial(jax.jit, static_argnums=0)
 def _resolution(
-    layout: Layout, detector: Detector, tables: Tables, track: tuple[Array, ...]
+    readout: Readout, detector: Detector, tables: Tables, track: tuple[Array, ...]
 ) -> Resolution:
     def one(p: Array, angle: Array, first: Array) -> Resolution:
-        flight = fly(detector, tables, layout, p, angle, first)
+        flight = fly(detector, tables, readout, p, angle, first)
         n_hits = flight.path.valid.sum().astype(int) + 1
-        matrix = information_matrix(flight, 1 + layout.unknown_sigma)
+        matrix = information_matrix(flight, 1 + readout.unknown_sigma)
         information = matrix[0, 0]
-        if layout.unknown_sigma:
+        if readout.unknown_sigma:
             taken = matrix[0, 1] ** 2 / jnp.where(n_hits > 3, matrix[1, 1] + 1e-30, 1)
             information = jnp.where(n_hits > 3, information - taken, 0)
         known = information > 0
-        state = first_states(flight)
-        position = jnp.where(n_hits > 1, state.aa[:, 0], flight.path.variance[0])
-        angles = jnp.where(n_hits > 1, jnp.sqrt(jnp.where(n_hits > 1, state.bb, 1)), jnp.inf)
+        aa, bb = first_variances(flight)
+        position = jnp.where(n_hits > 1, aa[:, 0], flight.path.variance[0])
+        angles = jnp.where(n_hits > 1, jnp.sqrt(jnp.where(n_hits > 1, bb, 1)), jnp.inf)
         return Resolution(
             sigma_p_over_p=jnp.where(known, jnp.where(known, information, 1) ** -0.5, jnp.inf),
             information=jnp.where(known, information, 0),

@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrack.kalman.filter import Series, degrees_of_freedom, misfit, prepend, row, run_filter
-from jaxtrack.kalman.step import State
+from jaxtrack.kalman.filter import misfit, run_filter
+from jaxtrack.numerics import prepend, row
 from jaxtrack.theory.flight import Flight
+from jaxtrack.tracks.series import Series
 
 
 def information_matrix(flight: Flight, size: int) -> Array:
@@ -20,17 +21,17 @@ def information_matrix(flight: Flight, size: int) -> Array:
     def log_determinant(shift: Array) -> Array:
         strength = flight.strength + shift[0] * flight.growth
         if size == 1:
-            return misfit(series, strength).log_determinant
+            return misfit(series.state_space(), strength).log_determinant
         # `misfit` measures C in units of the hit errors, so only the ratio enters the filter.
         scale = 1 + 2 * shift[1]
-        relative = misfit(series, strength / scale).log_determinant
-        return relative + degrees_of_freedom(series) * jnp.log(scale)
+        relative = misfit(series.state_space(), strength / scale).log_determinant
+        return relative + series.degrees_of_freedom() * jnp.log(scale)
 
     return -jax.jacfwd(jax.jacfwd(log_determinant))(jnp.zeros(size, flight.strength.dtype)) / 2
 
 
-def first_states(flight: Flight) -> State:
-    """The covariance at the first hit, by filtering from the last. Arrays are (views, 2).
+def first_variances(flight: Flight) -> tuple[Array, Array]:
+    """Of position and slope at the first hit, by filtering from the last. Both are (views, 2).
 
     The last axis has the direction ahead of the first layer's scattering, then behind it.
     """
@@ -52,8 +53,9 @@ def first_states(flight: Flight) -> State:
     series = _without_turn(
         series, strength, flight.first_layer[0] * left_out, flight.first_layer[1]
     )
-    second, later = run_filter(series, strength * series.steps.weight, lambda state, _: state)
-    return row(prepend(second, later), jnp.maximum(steps - 1, 0))  # type: ignore[arg-type]
+    second, later = (state.covariance for state, _ in run_filter(series.state_space(), strength))
+    covariance = row(prepend(second, rows=later), jnp.maximum(steps - 1, 0))
+    return covariance[0][0], covariance[1][1]
 
 
 def _without_turn(series: Series, strength: Array, weight: Array, thickness: Array) -> Series:

@@ -10,8 +10,9 @@ from jax import Array
 from jaxtrack.detector.crossing import crossing
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.numerics import running_sum
-from jaxtrack.physics.slowing import Slowing, Tables
-from jaxtrack.tracks.path import SMALLEST_ERROR, Path
+from jaxtrack.physics.slowing import Tables, scattering_strength
+from jaxtrack.tracks.hits import SMALLEST_ERROR
+from jaxtrack.tracks.path import Path
 
 
 class Flight(NamedTuple):
@@ -31,19 +32,22 @@ class Flight(NamedTuple):
     stops: Array
 
 
-class Layout(NamedTuple):
+class Readout(NamedTuple):
     """The choices that are fixed at compilation."""
 
     n_hits: int
     views: int
     correlated: bool
     unknown_sigma: bool
+    thin_scatterers: bool
 
 
 def fly(
-    detector: Detector, tables: Tables, layout: Layout, p: Array, angle: Array, first: Array
+    detector: Detector, tables: Tables, readout: Readout, p: Array, angle: Array, first: Array
 ) -> Flight:
-    path, first_layer = _straight_path(detector, layout, angle, first, thin=not tables)
+    path, first_layer = _straight_path(
+        detector, readout, angle, first, thin=readout.thin_scatterers
+    )
     strength, growth, reached = jax.jvp(
         lambda p: strength_along(tables, path.paths, p), (p,), (p,), has_aux=True
     )
@@ -72,24 +76,24 @@ def strength_along(tables: Tables, paths: Array, p: Array) -> tuple[Array, Array
             return (later, alive), (jnp.sqrt((carry[0] ** 2 + later**2) / 2)[None], alive[None])
 
         middle, reached = jax.lax.scan(cross, (p, p > 0), steps)[1]
-    return Slowing.along(tables, paths).strength(jnp.where(reached, middle, p)), reached
+    return scattering_strength(tables, jnp.where(reached, middle, p)), reached
 
 
 def _straight_path(
-    detector: Detector, layout: Layout, angle: Array, first: Array, *, thin: bool
+    detector: Detector, readout: Readout, angle: Array, first: Array, *, thin: bool
 ) -> tuple[Path, tuple[Array, Array]]:
     """From the first hit at or after layer `first`, padded at the end to the full length."""
     cos, sin = jnp.cos(angle), jnp.sin(angle)
-    planes = np.arange(layout.n_hits) if detector.is_bulk else np.flatnonzero(detector.active)
-    hit = (planes < first).sum() + np.arange(layout.n_hits)[:, None]
-    valid = (hit[1:] < layout.n_hits).astype(cos.dtype)
+    planes = np.arange(readout.n_hits) if detector.is_bulk else np.flatnonzero(detector.active)
+    hit = (planes < first).sum() + np.arange(readout.n_hits)[:, None]
+    valid = (hit[1:] < readout.n_hits).astype(cos.dtype)
     if detector.is_bulk:
         length, sigma = detector.pitch * valid, detector.sigma + jnp.zeros_like(hit)
         matter = crossing(detector, length, None, thin=thin)
         # The paper's model puts half of a step's scattering on each of its two hits.
         first_layer = (matter.radiation_lengths[0, 0] / 2 * thin, 0 * cos)
     else:
-        layer = jnp.asarray(planes)[jnp.minimum(hit, layout.n_hits - 1)]
+        layer = jnp.asarray(planes)[jnp.minimum(hit, readout.n_hits - 1)]
         length, sigma = jnp.diff(detector.z[layer], axis=0) / cos, detector.sigma[layer[:, 0]]
         matter = crossing(detector, length, layer, thin=thin)
         inverse = np.array([1 / own.radiation_length for own in detector.materials], cos.dtype)
@@ -100,13 +104,13 @@ def _straight_path(
     length = jnp.where(valid > 0, length, 1.0)
     path = Path(
         length=length,
-        rise=jnp.zeros((len(valid), layout.views), cos.dtype),
-        variance=jnp.stack(across[: layout.views], axis=1) + SMALLEST_ERROR**2,
+        rise=jnp.zeros((len(valid), readout.views), cos.dtype),
+        variance=jnp.stack(across[: readout.views], axis=1) + SMALLEST_ERROR**2,
         valid=jnp.asarray(valid),
         radiation_lengths=matter.radiation_lengths,
         lever=matter.lever * length,
         spread=matter.spread * length**2,
         paths=jnp.pad(matter.paths, [(1, 1), (0, 0)]),
-        correlation=detector.correlation * valid if layout.correlated else None,
+        correlation=detector.correlation * valid if readout.correlated else None,
     )
     return path, first_layer

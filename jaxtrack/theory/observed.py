@@ -8,23 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrack.detector.geometry import Detector
-from jaxtrack.detector.presets import DetectorLike, get_detector
+from jaxtrack.detector.presets import DetectorLike
 from jaxtrack.errors import InputError
+from jaxtrack.inference.likelihood import likelihood_of
+from jaxtrack.inference.setup import Options
+from jaxtrack.inference.single_track import Track, checked_track
 from jaxtrack.kalman.filter import misfit
-from jaxtrack.physics.checks import count, numbers
+from jaxtrack.physics.checks import checked_momentum, numbers
 from jaxtrack.physics.particles import Particle
-from jaxtrack.physics.slowing import Tables
-from jaxtrack.precision import require_precision
-from jaxtrack.theory.bounds import (
-    as_floats,
-    checked_momentum,
-    gaussian_tables,
-    is_correlated,
-)
+from jaxtrack.precision import as_floats
 from jaxtrack.theory.flight import strength_along
-from jaxtrack.tracks.layers import layers_of_one
-from jaxtrack.tracks.path import Hits, trace
 
 
 class Observed(NamedTuple):
@@ -49,33 +42,33 @@ def observed_information(
     """The first derivative of the log-likelihood in ln p, and minus the second, at this momentum.
 
     `points` holds one track's (hits, 3) positions in order of travel: use `jax.vmap` for more.
-    Both results are NaN if a particle of this momentum cannot reach the last hit. The options are
-    those of `resolution` and `jaxtrack.fit`.
+    The options are those of `jaxtrack.log_likelihood`.
+
+    Returns:
+        Two numbers. Both are NaN if the track cannot be fitted, or if a particle of this momentum
+        cannot reach the last hit.
     """
-    require_precision(precision)
-    detector = get_detector(detector)
-    tables = gaussian_tables(detector, model, particle, radiation)
     hits, p = numbers(points, "points", low=-1e7), checked_momentum(momentum)
     if hits.ndim != 2 or hits.shape[1] != 3 or len(hits) < 3 or p.ndim:
         raise InputError("Give one momentum and one track of 3 or more hits, as rows of x, y, z.")
-    fixed = count(views, "views", high=2), is_correlated(detector), bool(paraxial)
-    return _observed(fixed, *as_floats((hits, detector, tables, p), precision))
+    options, track = checked_track(
+        hits, detector, None, particle, model, radiation, views, paraxial, precision
+    )
+    return _observed(options, track, as_floats(p, precision))
 
 
 @partial(jax.jit, static_argnums=0)
-def _observed(
-    fixed: tuple[int, bool, bool], points: Array, detector: Detector, tables: Tables, p: Array
-) -> Observed:
-    views, correlated, paraxial = fixed
-    layer = None if detector.is_bulk else layers_of_one(points[:, 2], True, detector)[0]
-    sigma = detector.sigma[None] if layer is None else detector.sigma[layer]
-    hits = Hits(points, jnp.asarray(len(points)), sigma, layer)
-    options = {"thin": not tables, "correlated": correlated, "paraxial": paraxial}
-    path = trace(hits, detector, views, **options)[0]
+def _observed(options: Options, track: Track, p: Array) -> Observed:
+    likelihood = likelihood_of(options, track.setup, track.block(options, z_from_layers=False))
+    path, slowing = likelihood.posterior
 
     def log_likelihood(log_p: Array) -> Array:
-        strength, reached = strength_along(tables, path.paths, jnp.exp(log_p))
-        return misfit(path.series(), strength).log_likelihood * jnp.where(reached.all(), 1, jnp.nan)
+        strength, reached = strength_along(slowing.tables, path.paths[..., 0], jnp.exp(log_p))
+        if options.model.tails:
+            value = likelihood.at_first_hit(jnp.exp(log_p)[None, None])[0][0]
+        else:
+            value = misfit(path.series().state_space(), strength[..., None]).log_likelihood
+        return (value * jnp.where(reached.all() & likelihood.usable, 1, jnp.nan))[0]
 
     score, curvature = jax.jvp(jax.jacfwd(log_likelihood), (jnp.log(p),), (jnp.ones_like(p),))
     return Observed(score, -curvature)

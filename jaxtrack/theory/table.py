@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from jaxtrack.detector.presets import DetectorLike, get_detector
 from jaxtrack.errors import InputError, InputWarning
-from jaxtrack.theory.bounds import checked_momentum, resolution
+from jaxtrack.physics.checks import checked_momentum
+from jaxtrack.theory.bounds import resolution
 from jaxtrack.theory.uniform import heuristic_resolution, scales
 
 

@@ -1,120 +1,158 @@
-"""Bunches of close hits replaced by their means, before anything dearer is done with them."""
+"""Bunches of close hits, replaced by their means before the momentum is known. Traceable.
 
-from dataclasses import replace
-from functools import lru_cache
-from typing import NamedTuple
+Within a scattering length a track is straight, so the mean of its hits there holds nearly all that
+they know. A particle that has some way left to go is no slower than one that stops there. That
+bounds the scattering length from below at every trial momentum, and so needs no fit.
+"""
 
-import numpy as np
-from scipy.sparse import csr_array
+from collections.abc import Callable
+from typing import Any
 
-from jaxtrack.tracks.bunch_sizes import Slowest, bunch_edges
-from jaxtrack.tracks.container import Tracks, joined_hits, offsets_of
-from jaxtrack.tracks.path import SMALLEST_ERROR
+import jax
+import jax.numpy as jnp
+from jax import Array
 
-_ASTRAY = 24.0  # a squared pull that a good hit exceeds a few times in a million
-_STRETCHED = 4.0  # a bunch with this many times the usual variance along the track spans a gap
+from jaxtrack.numerics import running_sum
+from jaxtrack.tracks.hits import Hits, autocorrelation
+from jaxtrack.tracks.rows import Rows, compacted
+
+BUNCH_LENGTH = 1.0  # in the shortest scattering length that a particle can have there
+_MOST_HITS = 32
+# From each end, bunches grow from single hits, so that a track keeps its length and its direction.
+_GROWTH = 3
+_NEIGHBOURS = 4  # on each side of a hit, whose means give the line that it is held against
+_OUTLYING = 24.0  # a squared pull that a good hit exceeds a few times in a million
 _NOISY_LINE = 1 / 24  # what the error of a bunch's direction adds to its chi-square, in each view
+_PAIRS = [(i, j) for i in range(3) for j in range(i + 1)]
+
+# From the distances in cm to the first and to the last hit, to the most variance that the angle
+# can gain in 1 cm there.
+MostScattering = Callable[[Array, Array], Array]
 
 
-class Bunches(NamedTuple):
-    """`tracks` has a point for each bunch. Its `sigma`, if any, is that of one hit of the bunch.
+def bunch(hits: Rows[Hits], correlation: Array | None, scattering: MostScattering) -> Rows[Hits]:
+    """Hits that do not lie evenly along a line stay single: those at outliers, kinks and gaps.
 
-    Attributes:
-        counts: how many hits each point stands for. None if the points are the hits.
-        chi2: of those hits about the line through their mean.
+    The padding must repeat the last hit. A `variance` that all hits share may have one row.
     """
-
-    tracks: Tracks
-    counts: np.ndarray | None = None
-    chi2: np.ndarray | None = None
-
-    @classmethod
-    def joined(cls, whole: Tracks, parts: list["Bunches"]) -> "Bunches":
-        """From those of each of `whole.pieces`."""
-        pieces, counts, chi2s = zip(*parts, strict=True)
-        tracks = replace(joined_hits(pieces), stops=whole.stops)
-        return cls(tracks, np.concatenate(counts), np.concatenate(chi2s))
-
-    def subset(self, tracks: np.ndarray, keep: np.ndarray) -> tuple["Bunches", np.ndarray]:
-        """These tracks, in rising order, with the points that `keep` marks. Also their rows."""
-        whole = self.tracks
-        rows = np.flatnonzero(np.repeat(np.isin(np.arange(len(whole)), tracks), whole.n_hits))
-        fewer, rows = whole.take(tracks).keep_hits(keep[rows]), rows[keep[rows]]
-        return Bunches(fewer, *(None if x is None else x[rows] for x in self[1:])), rows
+    still, rho = jax.lax.stop_gradient((hits, 0.0 if correlation is None else correlation))
+    position = still.values.position
+    spacing = jnp.linalg.norm(position[-1] - position[0], axis=0) / hits.n
+    single = _irregular(still, spacing)
+    ends = _even_ends(still, spacing, rho, scattering) | single[:-1] | single[1:]
+    last = jnp.arange(1, len(position) + 1)[:, None] == hits.n
+    return _averaged(hits, (jnp.pad(ends, ((0, 1), (0, 0))) | last) & hits.real, correlation)
 
 
-def bunch(tracks: Tracks, sigma: np.ndarray, correlation: float, slowest: Slowest) -> Bunches:
-    """Hits that do not lie evenly along a line stay single: those at strays, kinks and gaps.
-
-    `sigma` is (3,), for hits that have none of their own.
-    """
-    if not len(tracks.points):
-        return Bunches(tracks, np.empty(0, int), np.empty(0))
-    middle = (tracks.offsets[:-1] + tracks.offsets[1:]) // 2
-    errors = sigma[None] if tracks.sigma is None else tracks.sigma.take(middle, 0, mode="clip")
-    finest = np.sort(errors[:, ["xyz".index(axis) for axis in tracks.axes]] ** 2)[:, :2].mean(1)
-    noise = np.broadcast_to(finest * (1 + correlation) / (1 - correlation), len(tracks))
-    edges = bunch_edges(tracks, noise, slowest)
-
-    count = np.diff(edges)
-    points, errors, chi2, loose = _averaged(tracks, edges, sigma)
-    chi2 *= _chi2_scale(correlation)[count]
-    if loose.any():
-        source = np.repeat(np.arange(len(count)), np.where(loose, count, 1))
-        single = loose[source]
-        count, chi2 = np.where(single, 1, count[source]), np.where(single, 0, chi2[source])
-        edges, points = offsets_of(count), points.take(source, axis=0)
-        points[single] = tracks.points[edges[:-1][single]]
-        if tracks.sigma is not None:
-            errors = errors.take(source, axis=0)
-            errors[single] = tracks.sigma[edges[:-1][single]]
-    own = None if tracks.sigma is None else errors
-    offsets = np.searchsorted(edges, tracks.offsets)
-    return Bunches(replace(tracks, points=points, offsets=offsets, sigma=own), count, chi2)
+def _even_ends(hits: Rows[Hits], spacing: Array, rho: Any, scattering: MostScattering) -> Array:
+    """Whether a bunch ends at each step. A track that is turned round gets the same bunches."""
+    variance = hits.values.variance
+    finest = (variance.sum(1) - variance.max(1)) / 2 if variance.shape[1] > 1 else variance[:, 0]
+    noise = finest[0] if len(finest) == 1 else (finest * hits.real).sum(0) / hits.n
+    from_first = jnp.arange(len(hits.real), dtype="float32")[:, None] + 0.5
+    to_last = jnp.maximum(hits.n.astype("float32") - from_first, 0.5)
+    step, scale = (
+        x.astype("float32") for x in (spacing, noise * (1 + rho) / (1 - rho) / spacing**3)
+    )
+    size = BUNCH_LENGTH * jnp.sqrt(jnp.sqrt(scale / scattering(from_first * step, to_last * step)))
+    size = jnp.minimum(
+        size, jnp.minimum((jnp.minimum(from_first, to_last) + 1) / _GROWTH, _MOST_HITS)
+    )
+    share = jnp.where((size > 1) & (hits.n > 4 * _GROWTH), 1 / size, 1).astype(spacing.dtype)
+    so_far = running_sum(share * hits.real)
+    # An odd number of bunches has no edge in the very middle, where rounding would decide.
+    number = 2 * jnp.ceil((so_far[-1] - 1) / 2) + 1
+    place = jnp.floor((so_far - share / 2) * (number / so_far[-1]))
+    return (place[1:] != place[:-1]) | (share[1:] == 1) | (share[:-1] == 1)
 
 
-def _averaged(tracks: Tracks, edges: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Each bunch's mean, hit error and chi-square, and whether its hits must stay single."""
-    count, rows = np.diff(edges), np.arange(edges[-1], dtype=np.int32)
-    total = csr_array((np.ones(len(rows)), rows, edges.astype(np.int32)), (len(count), len(rows)))
-    if tracks.sigma is None:
-        means, errors, share = total @ tracks.points / count[:, None], sigma[None], None
-    else:
-        variance = np.nan_to_num(tracks.sigma) ** 2
-        share = 1 / variance.sum(1, keepdims=True)
-        share /= np.repeat(total @ share / count[:, None], count, axis=0)
-        means = total @ (share * tracks.points) / count[:, None]
-        errors = np.sqrt(total @ (share**2 * variance) / count[:, None])
-
-    # From here on, arrays are (3, hits or bunches), in units of the errors. Single precision is
-    # ample for a hit's offset from its own bunch.
-    scale = 1 / np.maximum(errors, 1e-3 * errors.max(1, keepdims=True) + SMALLEST_ERROR).T
-    centres, scale = means.T.copy(), scale.astype(np.float32)
-    chord = np.zeros(centres.shape, np.float32)
-    np.subtract(centres[:, 2:], centres[:, :-2], out=chord[:, 1:-1])
-    chord *= scale
-    reach = np.linalg.norm(chord, axis=0) + 1e-9
-    chord /= reach
-    offsets = np.empty((3, len(rows)), np.float32)
-    for axis, centre in enumerate(centres):
-        np.subtract(tracks.points[:, axis], np.repeat(centre, count), out=offsets[axis])
-    offsets *= scale if share is None else np.repeat(scale, count, axis=1) * np.sqrt(share.T)
-    line = np.repeat(chord, count, axis=1)
-    along = np.einsum("ij,ij->j", offsets, line)
-    line *= along
-    offsets -= line
-    misfit = np.einsum("ij,ij->j", offsets, offsets)
-
-    usual = (reach * count / np.convolve(count, [0.5, 1, 0.5])[1:-1]) ** 2 / 12 + 4
-    loose = total @ along**2 > _STRETCHED * count * usual
-    loose[np.searchsorted(edges, np.flatnonzero(misfit > _ASTRAY), "right") - 1] = True
-    return means, errors, total @ misfit, loose
+def _irregular(hits: Rows[Hits], spacing: Array) -> Array:
+    """The hits that lie off the line through their neighbours, or beside a gap."""
+    position, size, reach = hits.values.position, len(hits.real), _NEIGHBOURS
+    scale = _per_error(hits.values.variance)
+    padded = jnp.pad(position, ((reach, reach), (0, 0), (0, 0)), mode="edge")
+    around = [[padded[k : k + size, axis] for k in range(2 * reach + 1)] for axis in range(3)]
+    offset, chord = [], []
+    for rows, per_error in zip(around, scale, strict=True):
+        before, after = sum(rows[:reach]) / reach, sum(rows[reach + 1 :]) / reach
+        offset.append((rows[reach] - (before + after) / 2) * per_error)
+        chord.append((after - before) * per_error)
+    across = _dot(offset, offset) - _dot(offset, chord) ** 2 / (_dot(chord, chord) + 1e-30)
+    step = [rows[reach + 1] - rows[reach] for rows in around]
+    longest = 4 * spacing + 6 * jnp.sqrt(hits.values.variance.max(1))
+    gap = jnp.pad(_dot(step, step) > longest**2, ((2, 1), (0, 0)))
+    beside_gap = gap[:-3] | gap[1:-2] | gap[2:-1] | gap[3:]
+    return beside_gap | (across > _OUTLYING * (1 + 1 / (2 * reach)))
 
 
-@lru_cache(maxsize=16)
-def _chi2_scale(correlation: float) -> np.ndarray:
-    """By count, the factor that makes a bunch's chi-square equal its degrees of freedom."""
-    count = np.arange(64)
-    lags = count[:, None] - count[1:]
-    shared = 2 * (np.maximum(lags, 0) * correlation ** count[1:]).sum(1) / np.maximum(count, 1)
-    return np.asarray((count - 1) / (count - 1 - shared + _NOISY_LINE))
+def _averaged(hits: Rows[Hits], ends: Array, correlation: Array | None) -> Rows[Hits]:
+    """Each bunch's mean, the variance of one of its hits, and its chi-square."""
+    position, variance, *_ = hits.values
+    origin, shared = position[0], len(variance) == 1
+
+    def terms(point: Array, variance: Array | None) -> Any:
+        offset = point - origin
+        weight = None if variance is None else 1 / variance.sum(0)
+        weighted = offset if weight is None else weight * offset
+        squares = [jax.lax.stop_gradient(weighted[i] * offset[j]) for i, j in _PAIRS]
+        errors = None if weight is None else (weight, weight**2 * variance)
+        return jnp.ones_like(offset[0]), weighted, squares, errors
+
+    def add(sums: Any, inputs: Any) -> Any:
+        *hit, closes = inputs
+        sums = jax.tree.map(jnp.add, sums, terms(*hit))
+        return jax.tree.map(lambda x: jnp.where(closes, 0, x), sums), sums
+
+    own = None if shared else variance
+    nothing = jax.tree.map(jnp.zeros_like, terms(origin, None if shared else variance[0]))
+    sums = jax.lax.scan(add, nothing, (position, own, ends))[1]
+
+    def means(rows: int) -> Rows[Hits]:
+        closed = compacted(sums, ends, rows)
+        found = _from_sums(closed.values, origin, variance, correlation)
+        padding = [(0, len(position) - rows)]
+        whole = jax.tree.map(lambda x: jnp.pad(x, padding + [(0, 0)] * (x.ndim - 1)), found)
+        return Rows(whole, closed.n)
+
+    # There are usually far fewer bunches than hits, and then most rows need no work.
+    few = len(position) // 4 + 1
+    return jax.lax.cond(ends.sum(0).max() <= few, lambda: means(few), lambda: means(len(position)))
+
+
+def _from_sums(sums: Any, origin: Array, variance: Array, correlation: Array | None) -> Hits:
+    count, weighted, squares, errors = sums
+    weight = count if errors is None else errors[0]
+    mean = weighted / weight[:, None]
+    variance = variance if errors is None else errors[1] * (count / weight**2)[:, None]
+
+    centre, scale = jax.lax.stop_gradient((mean, _per_error(variance)))
+    beside = jnp.pad(centre, ((1, 1), (0, 0), (0, 0)), mode="edge")
+    line = [(beside[2:, i] - beside[:-2, i]) * scale[i] for i in range(3)]
+    reach = _dot(line, line) + 1e-30
+    across = sum(
+        (square / weight - centre[:, i] * centre[:, j])
+        * (scale[i] * scale[j])
+        * ((i == j) - (1 + (i != j)) * line[i] * line[j] / reach)
+        for (i, j), square in zip(_PAIRS, squares, strict=True)
+    )
+    chi2 = jnp.where(count > 1, count * across * _chi2_scale(count, correlation), 0)
+    variance = jnp.broadcast_to(variance, (len(mean), variance.shape[1], mean.shape[2]))
+    return Hits(mean + origin, variance, None, count, jax.lax.stop_gradient(chi2))
+
+
+def _chi2_scale(count: Array, rho: Array | None) -> Array:
+    """The factor that makes a bunch's chi-square equal its degrees of freedom."""
+    shared: Any = 0
+    if rho is not None:
+        shared = 2 * rho / (1 - rho) * (1 - (1 - autocorrelation(rho, count)) / (count * (1 - rho)))
+    return (count - 1) / (count - 1 - shared + _NOISY_LINE)
+
+
+def _per_error(variance: Array) -> list[Array]:
+    """One over the error along each axis. An exact axis counts as very precise."""
+    scale = jax.lax.rsqrt(jnp.maximum(variance, 1e-6 * variance.max(1, keepdims=True)))
+    return [scale[:, axis % scale.shape[1]] for axis in range(3)]
+
+
+def _dot(u: list[Array], v: list[Array]) -> Array:
+    return u[0] * v[0] + u[1] * v[1] + u[2] * v[2]

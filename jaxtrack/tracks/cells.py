@@ -6,14 +6,15 @@ spread of the steps that it replaces, which gives the means their true covarianc
 the fourth power of the cell's length.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrack.kalman.filter import row
+from jaxtrack.numerics import row
 from jaxtrack.tracks.path import Path
+from jaxtrack.tracks.rows import Rows, compacted
 
 # The longest cell in scattering lengths. Shorter cells add under 1% of information, and many of
 # them would claim the same kink.
@@ -21,12 +22,39 @@ CELL_LENGTH = 1.0
 _FEWEST_CELLS = 16
 
 
-def merge(path: Path, strength: Array) -> tuple[Array, Array]:
-    """Merge hits for about this scattering strength in each step.
+class Cells(NamedTuple):
+    """Merged tracks.
 
-    Returns (hits, *batch) whether each hit closes its cell, and (hits, terms, *batch) sums over
-    the cell so far. Those at the closing hits are the rows that `path_of_cells` takes.
+    Attributes:
+        sums: (cells, terms, tracks) over the hits of each cell.
+        total: (materials, tracks) the path from the first hit to the last, in cm.
     """
+
+    sums: Rows[Array]
+    total: Array
+
+    def path(self, views: int, correlation: Array | None) -> Path:
+        """The track through the cells. `correlation` is that of the errors of successive hits."""
+        rows = self.sums.padded().values
+        valid = self.sums.real[1:, None].astype(rows.dtype)
+        count, weight = jax.lax.stop_gradient(rows[:, :1]), rows[:, 1:2]
+        last_path = 6 + views + len(self.total)
+        means, variance = rows[:, 2:last_path] / weight, rows[:, last_path:] / weight**2
+        length, matter, first, second, rise, paths = jnp.split(
+            jnp.diff(means, axis=0) * valid, [1, 2, 3, 4, 4 + views], axis=1
+        )
+        length, some = jnp.where(valid > 0, length, 1.0), jnp.where(matter > 0, matter, 1.0)
+        past_middle = first / some
+        spread = jnp.maximum(second / some - past_middle**2, 0)
+        head, tail = means[:1, 4 + views :], self.total - means[-1:, 4 + views :]
+        paths = jnp.concatenate([head, paths, jnp.maximum(tail, 0)])
+        lever = length / 2 + past_middle
+        path = Path(length, rise, variance, valid, matter, lever, spread, paths, None)
+        return path.of_means(count, correlation)
+
+
+def merge(path: Path, strength: Array) -> Cells:
+    """Merge hits into the cells that suit this scattering strength in each step."""
     x = jnp.sqrt(jnp.sqrt(strength * path.radiation_lengths * path.length**2 / path.noise()))
     x = jnp.maximum(x, CELL_LENGTH * _FEWEST_CELLS / (path.valid.sum(0) + 1))
     past_middle = path.lever - path.length / 2
@@ -53,24 +81,4 @@ def merge(path: Path, strength: Array) -> tuple[Array, Array]:
     valid = path.valid[:, 0] > 0
     present = jnp.concatenate([valid[:1], valid])
     closes = jnp.concatenate([full | ~valid, jnp.ones_like(valid[:1])]) & present
-    return closes, jnp.concatenate([first[None], sums])
-
-
-def path_of_cells(
-    rows: Array, valid: Array, total: Array, correlation: Array | None, *, views: int
-) -> Path:
-    """The merged track, from the padded rows that `merge` gave and the `total` of each path."""
-    count, weight = rows[:, :1], rows[:, 1:2]
-    last_path = 6 + views + len(total)
-    means, variance = rows[:, 2:last_path] / weight, rows[:, last_path:] / weight**2
-    length, matter, first, second, rise, paths = jnp.split(
-        jnp.diff(means, axis=0) * valid, [1, 2, 3, 4, 4 + views], axis=1
-    )
-    length = jnp.where(valid > 0, length, 1.0)
-    past_middle = first / (matter + 1e-30)
-    spread = jnp.maximum(second / (matter + 1e-30) - past_middle**2, 0)
-    head, tail = means[:1, 4 + views :], total - means[-1:, 4 + views :]
-    paths = jnp.concatenate([head, paths, jnp.maximum(tail, 0)])
-    lever = length / 2 + past_middle
-    path = Path(length, rise, variance, valid, matter, lever, spread, paths, None)
-    return path.of_means(count, correlation)
+    return Cells(compacted(jnp.concatenate([first[None], sums]), closes), path.paths.sum(0))

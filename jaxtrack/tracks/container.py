@@ -21,6 +21,8 @@ class Tracks:
         sigma: (hits, 3) error of each hit along x, y and z in cm, or None for the detector's.
         p_true: (tracks,) true momentum at the first hit in MeV/c, if known.
         stops: (tracks,) whether each particle stops at its last hit, if known.
+        sigma_z_given: False if one `sigma` column stood for all axes. The hits of a stack then
+            have no error in z.
         hit_columns: any further arrays with a row for each hit. They follow their hits through
             every selection and reordering.
     """
@@ -32,6 +34,7 @@ class Tracks:
     sigma: NDArray[np.float64] | None = None
     p_true: NDArray[np.float64] | None = None
     stops: NDArray[np.bool_] | None = None
+    sigma_z_given: bool = True
     hit_columns: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -133,6 +136,7 @@ def joined_hits(pieces: Sequence[Tracks]) -> Tracks:
         offsets_of(np.concatenate([piece.n_hits for piece in pieces])),
         axes=pieces[0].axes,
         sigma=np.concatenate(errors) if errors else None,
+        sigma_z_given=pieces[0].sigma_z_given,
         hit_columns={
             name: np.concatenate([piece.hit_columns[name] for piece in pieces])
             for name in pieces[0].hit_columns

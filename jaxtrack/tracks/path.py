@@ -1,22 +1,20 @@
 """Unrolled tracks with the matter that they cross: all that a fit needs of them. Traceable."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxtrack.detector.crossing import crossing
 from jaxtrack.detector.geometry import Detector
-from jaxtrack.kalman.filter import Series
-from jaxtrack.kalman.step import Step
+from jaxtrack.tracks.hits import Hits, autocorrelation
+from jaxtrack.tracks.rows import Rows
+from jaxtrack.tracks.series import Series, Steps
 from jaxtrack.tracks.unroll import Unrolled, hits_spanned, project, unroll
-
-SMALLEST_ERROR = 1e-8  # cm: keeps the filter finite for hits that are given as exact
 
 
 class Path(NamedTuple):
-    """Arrays of (steps, 1 or views, *batch). See `Step` and `Crossing`.
+    """Arrays of (steps, 1 or views, *batch). See `Steps` and `Crossing`.
 
     Attributes:
         variance: (steps + 1, ...) of each hit's error.
@@ -47,7 +45,7 @@ class Path(NamedTuple):
         """
         if rho is None:
             return self._replace(counts=count)
-        across = rho**count
+        across = autocorrelation(rho, count)
         curvature = rho * (1 + across) / (count * (1 - rho**2) * (1 - across))
         phi = 2 * curvature / (1 + 2 * curvature + jnp.sqrt(jnp.maximum(1 + 4 * curvature, 0)))
         inflation = (1 + rho) / (1 - rho) * (1 - phi) / (1 + phi)
@@ -62,13 +60,13 @@ class Path(NamedTuple):
 
     def series(self) -> Series:
         """For the filter, whose strength is then the variance of the angle per radiation length."""
-        fresh, memory = self.variance[1:], None
+        fresh, autoregression = self.variance[1:], None
         if self.correlation is not None:
             growth = self.error_growth
             growth = jnp.sqrt(fresh / self.variance[:-1]) if growth is None else growth
-            memory = self.correlation * growth
+            autoregression = self.correlation * growth
             fresh = fresh * (1 - self.correlation**2)
-        steps = Step(
+        steps = Steps(
             self.length,
             self.rise,
             fresh,
@@ -76,9 +74,13 @@ class Path(NamedTuple):
             self.lever,
             self.spread,
             self.valid,
-            memory,
+            autoregression,
         )
         return Series(self.variance[0], steps)
+
+    def per_step(self) -> "Path":
+        """For a filter whose strength is the whole variance of the angle in a step."""
+        return self._replace(radiation_lengths=self.valid)
 
     def noise(self) -> Array:
         """(steps, 1, *batch) variance of independent errors that would blur a track as much."""
@@ -100,50 +102,26 @@ class Path(NamedTuple):
         return (self.length * self.valid).sum(0)
 
 
-class Hits(NamedTuple):
-    """Tracks padded to one length by repeating their last hit.
-
-    Attributes:
-        points: (hits, *batch, 3) in cm. A single view lies in the x-z plane.
-        n_hits: (*batch) how many are real.
-        sigma: (hits or 1, *batch or 1s, 3 or 1) hit errors along each axis, or along all alike.
-        layer: (hits, *batch) of each hit in a stack. None in a bulk.
-        counts: (hits, *batch) if the points are means of bunches, the hits in each.
-    """
-
-    points: Any
-    n_hits: Any
-    sigma: Any
-    layer: Any = None
-    counts: Any = None
-
-    def lanes(self, first: Array | int, number: int) -> "Hits":
-        """Some of a batch of one axis."""
-
-        def cut(x: Array) -> Array:
-            axis = min(x.ndim - 1, 1)
-            return x if x.shape[axis] == 1 else jax.lax.dynamic_slice_in_dim(x, first, number, axis)
-
-        return Hits(*jax.tree.map(cut, tuple(self)))
-
-
 def trace(
-    hits: Hits, detector: Detector, views: int, *, thin: bool, correlated: bool, paraxial: bool
+    hits: Rows[Hits],
+    detector: Detector,
+    views: int,
+    *,
+    thin: bool,
+    correlated: bool,
+    paraxial: bool,
 ) -> tuple[Path, Unrolled]:
-    """Unroll tracks and add the detector's matter."""
-    points = jnp.moveaxis(hits.points, -1, 1)
-    variance = jnp.moveaxis(hits.sigma, -1, 1) ** 2 + SMALLEST_ERROR**2
-    variance = jnp.broadcast_to(variance, (len(points), variance.shape[1], *points.shape[2:]))
-    place = jnp.arange(1, len(points)).reshape(-1, *[1] * (points.ndim - 1))
-    valid = (place < hits.n_hits).astype(hits.points.dtype)
-    count = None if hits.counts is None else hits.counts[:, None].astype(valid.dtype)
+    """Unroll tracks whose padding repeats their last hit, and add the detector's matter."""
+    points, variance, layer, count, _ = hits.values
+    valid = hits.real[1:, None].astype(points.dtype)
+    count = None if count is None else count[:, None]
     variance = variance if count is None else variance / count
     if paraxial:
         track = project(points, variance, valid, views=views)
     else:
         track = unroll(points, variance, valid, views=views, count=count)
 
-    layer = None if hits.layer is None else hits.layer[:, None]
+    layer = None if layer is None else layer[:, None]
     matter = crossing(detector, track.length * valid, layer, thin=thin)
     length = jnp.where(valid > 0, track.length, 1.0)
     # Not from the views' variances: those follow the track's wiggles, and would explain them away.

@@ -65,7 +65,8 @@ def tracks_of(table: pa.Table, layout: Layout, first_entry: int = 0) -> Tracks:
         tracks.points[:, 2] = np.nan
     errors = [_error_role(axis, layout) for axis in axes]
     if any(errors):
-        tracks = replace(tracks, sigma=in_cm(stacked(errors), errors))
+        sigma = in_cm(stacked(errors), errors)
+        tracks = replace(tracks, sigma=sigma, sigma_z_given=errors[2] != "sigma")
     if level == 0:
         return tracks
     entries = rows.index_of_tracks(0, level, order, offsets).to_numpy()

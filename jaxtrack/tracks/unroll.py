@@ -21,7 +21,7 @@ Vector = tuple[Array, ...]
 # The curve is smoothed until hit errors turn it by this angle.
 ANGLE_NOISE = 0.03
 STRIDE = 16
-FOLDED = -0.3  # the cosine of a turn that no scattering makes
+TURNED_BACK = -0.3  # the cosine of a turn that no scattering makes
 
 
 class Frames(NamedTuple):
@@ -37,7 +37,7 @@ class Unrolled(NamedTuple):
 
     Attributes:
         frames, end_frames: of every step, and of the first and the last.
-        folds: whether a track doubles back on itself, as one whose hits are out of order does.
+        doubles_back: whether a track doubles back on itself, as one whose hits are out of order does.
     """
 
     length: Array
@@ -45,7 +45,7 @@ class Unrolled(NamedTuple):
     variance: Array
     frames: Frames
     end_frames: Frames
-    folds: Array
+    doubles_back: Array
 
 
 def unroll(
@@ -110,7 +110,7 @@ def unroll(
     length = jnp.maximum(arc * stretch - excess + along - at_hits[0], arc / 10)
     rise = frames.slope * length + across - at_hits[1] + corner + at_hits[2]
     ends = jax.tree.map(lambda *both: jnp.stack(both), first, last)
-    track = Unrolled(length, rise, variance, frames, ends, least[0] < FOLDED)
+    track = Unrolled(length, rise, variance, frames, ends, least[0] < TURNED_BACK)
     if variance.shape[1] == 1:
         return track
     axes = tuple(jnp.concatenate([x, y[None]]) for x, y in zip(axes, last.axes, strict=True))
@@ -132,8 +132,8 @@ def project(points: Array, variance: Array, valid: Array, *, views: int) -> Unro
     frames, ends = (
         jax.tree.map(partial(jnp.repeat, repeats=n, axis=0), frame) for n in (len(rise), 2)
     )
-    folds = ((depth * forward <= 0) & (valid > 0)).any(0)[0]
-    return Unrolled(jnp.abs(depth), rise, variance[:, :views], frames, ends, folds)
+    doubles_back = ((depth * forward <= 0) & (valid > 0)).any(0)[0]
+    return Unrolled(jnp.abs(depth), rise, variance[:, :views], frames, ends, doubles_back)
 
 
 def _pace(points: Array, valid: Array, noise: Array, count: Array | None) -> tuple[Array, Array]:

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from jaxtrack.fitting.screening import bunched
 from scipy.signal import lfilter
 
 import jaxtrack as jt
-from jaxtrack.fitting.screening import bunched
 from jaxtrack.fitting.settings import Settings
 from jaxtrack.tracks.convert import as_tracks
 from tests.fitting.samples import geant4

@@ -5,12 +5,12 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxtrack.fitting.frugal_search import frugal_search
+from jaxtrack.fitting.stages import Runner
 from scipy.optimize import brentq, minimize_scalar
 
 import jaxtrack as jt
 from jaxtrack.fitting import stages
-from jaxtrack.fitting.frugal_search import frugal_search
-from jaxtrack.fitting.stages import Runner
 from jaxtrack.tracks.convert import as_tracks
 from tests.fitting.samples import dense_log_likelihood, paper_track
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pytest
+from jaxtrack.fitting.kernels import Recipe
 
 import jaxtrack as jt
-from jaxtrack.fitting.kernels import Recipe
 from jaxtrack.runtime import stored_traces
 
 RECIPE = Recipe("paper", 2, ())

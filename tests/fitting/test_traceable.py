@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxtrack.fitting.screening import screen
 
 import jaxtrack as jt
-from jaxtrack.design.problem import quick_compilation
-from jaxtrack.fitting.screening import screen
 from jaxtrack.fitting.settings import Settings
+from jaxtrack.runtime.xla import quick_compilation
 
 HITS = 14
 BULK = jt.Detector.bulk("liquid_argon", sigma=[0.02, 0.03, 0.01], pitch=2, length=2 * HITS)

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtrack.detector.checks import MAX_HITS
 from jaxtrack.fitting.result import Columns
 from jaxtrack.fitting.settings import Settings
+from jaxtrack.physics.models import get_model
 from jaxtrack.theory.bounds import STEEPEST, resolution
 
 _TRACKS_PER_BIN = 15
@@ -13,7 +14,7 @@ _TRACKS_PER_BIN = 15
 
 def bound_model(settings: Settings) -> str:
     """Molière's tails have no exact bound."""
-    return "paper" if settings.model == "paper" else "gaussian"
+    return get_model(settings.model).without_tails.name
 
 
 def median_bounds(bins: list[Columns], settings: Settings) -> np.ndarray:

@@ -1,0 +1,97 @@
+"""Handing tracks in memory to the estimator."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtrack.detector.crossing import materials_of
+from jaxtrack.fitting.settings import Settings
+from jaxtrack.inference.conclusion import Result
+from jaxtrack.inference.estimator import estimate
+from jaxtrack.inference.pilot import Pilot
+from jaxtrack.inference.preparation import Block, Prepared, RawHits
+from jaxtrack.inference.prior import FrozenPrior
+from jaxtrack.inference.setup import Hypothesis, Options, Setup, is_correlated
+from jaxtrack.physics.models import get_model
+from jaxtrack.runtime.blocks import Ragged, padded_lengths, padded_to
+from jaxtrack.runtime.devices import find_devices
+from jaxtrack.runtime.regrouping import Regrouping, joined
+from jaxtrack.tracks.cleaning import clean
+from jaxtrack.tracks.container import Tracks
+
+_MOST_PADDING = 4e6  # hits: tracks that would waste more wait apart from longer ones
+
+
+def cleaned(tracks: Tracks, settings: Settings) -> Tracks:
+    """Without the rows that are no hits and, if asked, in order."""
+    tracks = clean(tracks if settings.hit_errors == "given" else replace(tracks, sigma=None))
+    if not settings.unordered:
+        return tracks
+    from jaxtrack.tracks.ordering import order
+
+    detector = settings.detector
+    return order(tracks, sigma=float(np.max(detector.sigma)), planes=not detector.is_bulk)
+
+
+def axis_order(tracks: Tracks) -> list[int]:
+    """It takes the tracks' axes to the estimator's, whose single view is x-z, and back."""
+    return [1, 0, 2] if tracks.axes == "yz" else [0, 1, 2]
+
+
+def runner_for(tracks: Tracks, settings: Settings, **changes: Any) -> Regrouping:
+    """For tracks like these. `changes` are to its `Options`."""
+    detector, model = settings.detector, get_model(settings.model)
+    sigma = np.asarray(detector.sigma)[..., axis_order(tracks)]
+    own_errors = tracks.sigma is not None and settings.hit_errors == "given"
+    used = sigma[..., [0, tracks.views - 1, 0 if settings.paraxial else 2]]
+    options = Options(
+        model,
+        tracks.views,
+        materials_of(detector),
+        correlated=is_correlated(detector),
+        isotropic=not own_errors and bool((used == used[..., :1]).all()),
+        paraxial=bool(settings.paraxial),
+        bunching=bool(settings.bunching) and detector.is_bulk and model.energy_loss,
+        with_range=settings.stops(tracks) is not None,
+        both_directions=settings.direction == "auto",
+        prior=None if settings.prior is None else FrozenPrior.of(settings.prior),
+        precision=settings.precision,
+    )
+    hypotheses = [
+        Hypothesis(model.range_tables(options.materials, name, settings.radiation), np.bool_(way))
+        for name, way in settings.hypotheses
+    ]
+    setup = Setup.of(replace(detector, sigma=sigma), hypotheses)
+    return Regrouping(replace(options, **changes), setup, find_devices(settings.device))
+
+
+def block_of(tracks: Tracks, settings: Settings) -> Block:
+    """Cleaned tracks, which the runner pads as it needs them."""
+    position, sigma = tracks.points, tracks.sigma
+    if sigma is not None and not (tracks.sigma_z_given or settings.detector.is_bulk):
+        sigma = sigma * [1, 1, 0]
+    hits = RawHits(position, sigma)  # type: ignore[arg-type]
+    if tracks.axes == "yz":
+        hits = jax.tree.map(lambda x: x[:, axis_order(tracks)], hits)
+    return Block(Ragged(hits, tracks.offsets[:-1], tracks.n_hits), settings.stops(tracks))  # type: ignore[arg-type]
+
+
+def results_of(run: Regrouping, tracks: Tracks, settings: Settings) -> Result:
+    """Fit cleaned tracks. There may be none."""
+    if not len(tracks):
+        one = replace(tracks, offsets=np.zeros(2, np.int64))
+        one = one if one.stops is None else replace(one, stops=np.zeros(1, bool))
+        return jax.tree.map(lambda x: x[..., :0], results_of(run, one, settings))
+    padded = padded_to(tracks.n_hits, padded_lengths(tracks.n_hits, shape_cost=_MOST_PADDING))
+    groups = [np.flatnonzero(padded == length) for length in np.unique(padded)]
+    each = [tracks] if len(groups) == 1 else map(tracks.take, groups)
+    return joined([estimate(run, block_of(part, settings)).result for part in each], groups)
+
+
+def kept_hits(prepared: Prepared, pilot: Pilot) -> np.ndarray:
+    """For each of the cleaned hits, in their flat order, whether it is no outlier."""
+    real = np.arange(len(pilot.kept.values)) < np.asarray(prepared.hits.n)[:, None]
+    kept, count = np.asarray(pilot.kept.values).T[real], prepared.hits.values.count
+    return kept if count is None else np.repeat(kept, np.asarray(count).T[real].astype(int))

@@ -1,0 +1,98 @@
+"""The last stage: each track's likeliest hypothesis, its momentum and its status."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from jaxtrack.inference.posterior import Interval, Kink, ScatteringFit
+from jaxtrack.inference.setup import Options, Setup
+from jaxtrack.inference.status import Status
+from jaxtrack.inference.trajectory import Trajectory
+from jaxtrack.numerics import choose, pick
+
+_NOT_STOPPING = 12.5  # log-likelihood ratio against stopping: five standard deviations
+
+
+class Alternatives(NamedTuple):
+    """A row for each particle or each direction, at the best of the other."""
+
+    log_likelihood: Float[Array, "alternatives tracks"]
+    momentum: Interval
+
+
+class Numbers(NamedTuple):
+    """Of the likeliest hypothesis, and at the particle's first hit. NaN where there is no fit."""
+
+    momentum: Interval
+    by_scattering: Interval
+    by_range: Float[Array, " tracks"] | None
+    length: Float[Array, " tracks"]
+    chi2: Float[Array, " tracks"]
+    direction: Float[Array, "3 tracks"]
+    sigma_angle: Float[Array, " tracks"]
+    kink: Kink | None
+    particles: Alternatives
+    directions: Alternatives
+
+
+class Result(NamedTuple):
+    status: Int[Array, " tracks"]
+    fitted: Bool[Array, " tracks"]
+    n_hits: Float[Array, " tracks"]
+    hypothesis: Int[Array, " tracks"]
+    numbers: Numbers
+
+
+def conclude(
+    options: Options,
+    setup: Setup,
+    status: Array,
+    trajectory: Trajectory,
+    scattering: ScatteringFit,
+    by_range: Interval | None,
+    stops: Array | None,
+) -> Result:
+    """`stops` says which tracks are said to stop, and `by_range` what their momenta then are."""
+    momenta, height, fitted = scattering.momentum, scattering.found.height, status == Status.ok
+    if by_range is not None:
+        at_rest = scattering.found.at_lower_limit
+        stopped = stops & (at_rest.max(0) > height.max(0) - _NOT_STOPPING)
+        momenta, height = choose(stopped, (by_range, at_rest), (momenta, height))
+        status = jnp.where(fitted & stops & ~stopped, int(Status.does_not_stop), status)
+    best = height.argmax(0)
+    momentum, backward = pick(momenta, best), jnp.asarray(setup.hypotheses.backward)[best]
+    status = jnp.where(
+        (status == Status.ok) & (momentum.p == jnp.inf), int(Status.straight), status
+    )
+    # A NaN under any hypothesis leaves the choice among them open.
+    sound = jnp.isfinite(height.sum(0) + momentum.low + trajectory.chi2)
+    sound &= (momentum.p > 0) & (momentum.high >= momentum.low)
+    status = jnp.where(fitted & ~sound, int(Status.failed), status)
+
+    directions, variances = trajectory.end_directions, trajectory.end_variances
+    kink, ways = pick(scattering.kink, best), 1 + options.both_directions
+    if kink is not None:
+        kink = kink._replace(at=jnp.where(backward, trajectory.length - kink.at, kink.at))
+    table = jax.tree.map(lambda x: x.reshape(-1, ways, len(best)), Alternatives(height, momenta))
+    numbers = Numbers(
+        momentum=momentum,
+        by_scattering=pick(scattering.momentum, best),
+        by_range=None if by_range is None else choose(stops, pick(by_range.p, best), jnp.nan),
+        length=trajectory.length,
+        chi2=trajectory.chi2,
+        direction=jnp.where(backward, -directions[1], directions[0]),
+        sigma_angle=jnp.sqrt(jnp.where(backward, variances[1], variances[0])),
+        kink=kink,
+        particles=_best_row(jax.tree.map(lambda x: x.swapaxes(0, 1), table)),
+        directions=_best_row(table),
+    )
+    fitted &= sound
+    numbers = jax.tree.map(lambda x: jnp.where(fitted, x, jnp.nan), numbers)
+    return Result(status, fitted, trajectory.n_hits, best, numbers)
+
+
+def _best_row(table: Alternatives) -> Alternatives:
+    return pick(table, table.log_likelihood.argmax(0))

@@ -1,0 +1,91 @@
+"""What all tracks of a fit share: the choices fixed at compilation, and the numbers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxtrack.detector.geometry import Detector
+from jaxtrack.numerics import row
+from jaxtrack.physics.checks import is_traced
+from jaxtrack.physics.materials import Material
+from jaxtrack.physics.models import Model
+from jaxtrack.physics.slowing import Tables
+from jaxtrack.precision import as_precision
+from jaxtrack.tracks.hits import Hits
+from jaxtrack.tracks.path import Path, trace
+from jaxtrack.tracks.rows import Rows
+from jaxtrack.tracks.unroll import Unrolled
+
+T = TypeVar("T")
+# The log of a prior density, as a JAX function of the momentum at the first hit.
+Prior = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Options:
+    """All that is fixed when the estimator is compiled. See `jaxtrack.fit` for most of it.
+
+    Attributes:
+        correlated: whether hit errors correlate from one hit to the next.
+        isotropic: whether they are the same all round, so that the views share a covariance.
+        with_range: whether any track may be said to stop.
+        both_directions: whether each particle has two hypotheses, forward and then backward.
+        differentiable: converge to rounding, which costs more, so that derivatives are exact.
+    """
+
+    model: Model
+    views: int
+    materials: tuple[Material, ...]
+    correlated: bool = False
+    isotropic: bool = False
+    paraxial: bool = False
+    bunching: bool = False
+    with_range: bool = False
+    both_directions: bool = False
+    prior: Prior | None = None
+    precision: str = "float64"
+    differentiable: bool = False
+
+    def rounded(self, arrays: T) -> T:
+        """For the passes that are repeated. The rest stays in float64, so that a long track far
+        from the origin is exact, and both precisions choose the same outliers and cells."""
+        return as_precision(arrays, self.precision)
+
+    def trace(self, hits: Rows[Hits], detector: Detector) -> tuple[Path, Unrolled]:
+        """Unroll prepared hits, and add the matter that they cross."""
+        geometry = {"correlated": self.correlated, "paraxial": self.paraxial}
+        return trace(hits, detector, self.views, thin=self.model.thin_scatterers, **geometry)
+
+
+def is_correlated(detector: Detector) -> bool:
+    """Whether its hit errors may correlate. A traced correlation may be anything."""
+    return is_traced(detector.correlation) or bool(np.asarray(detector.correlation) != 0)
+
+
+class Hypothesis(NamedTuple):
+    """What the particle was, and whether it ran from the last hit to the first."""
+
+    tables: Tables
+    backward: Any
+
+
+class Setup(NamedTuple):
+    """The numbers of a fit. The arrays of `hypotheses` have a row for each hypothesis."""
+
+    detector: Detector
+    hypotheses: Hypothesis
+
+    @classmethod
+    def of(cls, detector: Detector, hypotheses: list[Hypothesis]) -> "Setup":
+        return cls(detector, jax.tree.map(lambda *each: np.stack(each), *hypotheses))
+
+    def for_each_hypothesis(self, function: Callable[..., T], *rows: Any) -> T:
+        """Stack `function(hypothesis, *its own row of the other arguments)`."""
+        arguments = self.hypotheses, *rows
+        if len(self.hypotheses.backward) == 1:
+            return jax.tree.map(lambda x: x[None], function(*row(arguments, 0)))
+        return jax.lax.map(lambda own: function(*own), arguments)

@@ -1,0 +1,88 @@
+"""The fit with tails, on tracks that are merged into cells."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrack.inference.energy_loss import with_straggling
+from jaxtrack.inference.interpolation import Samples
+from jaxtrack.inference.posterior import Kink, Posterior, ScatteringFit
+from jaxtrack.inference.setup import Hypothesis, Options, Setup
+from jaxtrack.inference.trajectory import Evidence
+from jaxtrack.numerics import pick, running_sum, with_derivatives_of
+from jaxtrack.tracks.cells import Cells
+
+_KINK_PULL = 7.0  # standard deviations of a kick, hit errors included
+
+
+def sample_likelihood(
+    options: Options, setup: Setup, samples: Samples, cells: Cells
+) -> tuple[Samples, Samples, Array]:
+    """One round: more samples of each hypothesis's curve, and which tracks need still more."""
+    setup, samples, cells = jax.lax.stop_gradient((setup, samples, cells))
+
+    def extend(hypothesis: Hypothesis, own: Samples) -> Any:
+        posterior = posterior_of(options, setup, cells, hypothesis)
+        # Steps that are padding in every lane are skipped, so one compiled length serves many.
+        curve = partial(curve_with_tails, options, posterior, steps=cells.sums.n.max() - 1)
+        return own.extended(curve, partial(posterior.log_prior, options.prior), cells.sums.n > 2)
+
+    samples, again = setup.for_each_hypothesis(extend, samples)
+    return samples, samples, again.any(0)
+
+
+def fit_with_tails(options: Options, setup: Setup, cells: Cells, samples: Samples) -> ScatteringFit:
+    """The momentum under each hypothesis, from the samples of its curve."""
+
+    def fit(hypothesis: Hypothesis, own: Samples) -> ScatteringFit:
+        posterior = posterior_of(options, setup, cells, hypothesis)
+        log_prior = partial(posterior.log_prior, options.prior)
+        places = jnp.where(own.real, own.log_p, own.log_p[0])
+        value = with_derivatives_of(lambda x: curves(options, *x), (posterior, places), own.value)
+        found = own._replace(value=value).maximum(log_prior)
+        limits = jnp.stack([own.grid[0], own.grid[-1]])
+        if options.with_range:
+            at_rest = curve_with_tails(options, posterior, limits[0]) + log_prior(limits[:1])[0]
+            found = found._replace(at_lower_limit=at_rest)
+        narrow = options.rounded(found)
+        momentum = posterior.interval(narrow, limits)
+        if options.model.straggling:
+            momentum = with_straggling(posterior, options.materials, momentum, narrow)
+        return ScatteringFit(momentum, found, _hardest_kink(options, posterior, narrow.log_p))
+
+    return setup.for_each_hypothesis(fit, samples)
+
+
+def posterior_of(options: Options, setup: Setup, cells: Cells, hypothesis: Hypothesis) -> Posterior:
+    path = cells.path(options.views, setup.detector.correlation if options.correlated else None)
+    return Posterior.of(*options.rounded((path, *hypothesis)))
+
+
+def curve_with_tails(
+    options: Options, posterior: Posterior, log_p: Array, steps: Array | None = None
+) -> Array:
+    """What the fit maximises, apart from a user's prior, at one trial for each track."""
+    value, correction = posterior.with_tails(options, options.rounded(log_p), steps)
+    return (value + correction if options.prior is None else value).astype(log_p.dtype)
+
+
+def curves(options: Options, posterior: Posterior, log_p: Array) -> Array:
+    """The same at several trials."""
+    return jax.lax.map(partial(curve_with_tails, options, posterior), log_p)
+
+
+def _hardest_kink(options: Options, posterior: Posterior, log_p: Array) -> Kink:
+    """The most significant kick, if it is a hard one."""
+    posterior, log_p = jax.lax.stop_gradient((posterior, log_p))
+    path, p = posterior.path, posterior.slowing.profile(jnp.exp(log_p))[0]
+    usual = posterior.scattering_law(options, p).variances[0]
+    kick = Evidence.along(path.per_step(), usual).of_kicks(path.lever)
+    angle = kick.score / (kick.precision + 1e-30)
+    significance = (angle * kick.score * path.valid).sum(1)
+    head = path.paths[0].sum(0) / path.paths[1].sum(0) * path.length[0]
+    place = (head + running_sum(path.length) - path.lever)[:, 0]
+    kink = pick(Kink(place, jnp.sqrt((angle**2).sum(1))), significance.argmax(0))
+    return jax.tree.map(lambda x: jnp.where(significance.max(0) > _KINK_PULL**2, x, jnp.nan), kink)

@@ -1,0 +1,149 @@
+"""Running the stages of the estimator on many tracks, in blocks that are made anew for each.
+
+Averaging shortens tracks, and only some need another round. So between stages the tracks wait on
+the host, in trees of NumPy arrays whose last axis is the track.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import cache, partial, wraps
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtrack.inference.setup import Options, Setup
+from jaxtrack.runtime import xla
+from jaxtrack.runtime.blocks import CPU_LANES, Lanes, Ragged, blocks, padded_lengths
+from jaxtrack.runtime.devices import on_devices
+from jaxtrack.runtime.kernel import Kernel
+from jaxtrack.tracks.rows import Rows
+
+T = TypeVar("T")
+
+_SHAPE_COST = 5e5  # padded rows that repay one more shape, over the parts of a long run
+_COMPILED: dict[Any, set[int]] = defaultdict(set)  # the lengths of each stage and its options
+
+
+class Regrouping:
+    """The `Runner` of `jaxtrack.fit`. It sorts, pads and dispatches, and decides nothing else."""
+
+    def __init__(self, options: Options, setup: Setup, devices: list[Any]) -> None:
+        self.options, self.devices = options, devices
+        with jax.enable_x64(True):
+            self.setups = {device: jax.device_put(setup, device) for device in devices}
+
+    def once(self, stage: Callable[..., T], *tracks: Any) -> T:
+        leaves = jax.tree.leaves(tracks, is_leaf=_has_rows)
+        counts = next((x.n for x in leaves if _has_rows(x)), None)
+        counts = np.ones(leaves[0].shape[-1], int) if counts is None else counts
+        compiled = _COMPILED[stage, self.options]
+        lengths = padded_lengths(counts, shape_cost=_SHAPE_COST, compiled=tuple(compiled))
+        compiled.update(lengths.tolist())
+        todo = list(blocks(counts, lengths, self.devices[0].platform))
+
+        def work(lanes: Lanes, device: Any) -> T:
+            used, block = np.int32(lanes.used), _block(tracks, lanes)
+            result = kernel_of(stage)(self.options, self.setups[device], used, *block)
+            return jax.tree.map(lambda x: np.asarray(x)[..., : lanes.used], result)
+
+        parts = list(on_devices(work, todo, self.devices))
+        return joined(parts, [lanes.tracks[: lanes.used] for lanes in todo])
+
+    def repeat(self, stage: Callable[..., tuple[T, Any, Any]], choices: Any, *tracks: Any) -> T:
+        result, choices, again = self.once(stage, choices, *tracks)
+        parts, members = [result], [np.arange(len(again))]
+        while again.any():
+            choices, tracks = _selected((choices, tracks), np.flatnonzero(again))
+            members.append(members[-1][again])
+            result, choices, again = self.once(stage, choices, *tracks)
+            parts.append(result)
+        return joined(parts, members)
+
+
+def joined(parts: Sequence[T], members: Sequence[np.ndarray]) -> T:
+    """One tree from those of the tracks `members`. A track's last part is the one that counts."""
+    tracks = np.concatenate(members)
+    place = np.empty(tracks.max() + 1, int)
+    place[tracks] = np.arange(len(tracks))
+    in_order = np.array_equal(place, np.arange(len(tracks)))
+
+    def join(*arrays: np.ndarray, rows: int | None = None) -> np.ndarray:
+        if rows is not None:
+            arrays = tuple(_with_rows(x, rows) for x in arrays)
+        whole = arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis=-1)
+        return whole if in_order else whole.take(place, axis=-1)
+
+    def join_any(*each: Any) -> Any:
+        if not _has_rows(each[0]):
+            return join(*each)
+        n = join(*(x.n for x in each))
+        values = jax.tree.map(partial(join, rows=max(n.max(), 1)), *(x.values for x in each))
+        return Rows(values, n)
+
+    return jax.tree.map(join_any, *parts, is_leaf=_has_rows)
+
+
+@cache
+def kernel_of(stage: Callable[..., Any]) -> Kernel:
+    """It takes (options, setup, the number of lanes that are used, *tracks)."""
+
+    @wraps(stage)
+    def whole(options: Options, setup: Setup, used: Array, *tracks: Any) -> Any:
+        return stage(options, setup, *tracks)
+
+    @wraps(stage)
+    def narrow(options: Options, setup: Setup, used: Array, *tracks: Any) -> Any:
+        return _in_narrow_blocks(partial(xla.native_routine(stage), options, setup), tracks, used)
+
+    return Kernel(whole, for_cpu=narrow)
+
+
+def _in_narrow_blocks(function: Callable[..., T], tracks: Any, used: Array) -> T:
+    """Apply a function to the first `used` lanes, a few at a time. They then stay in the cache, and
+    fewer of them wait for one that is slow to converge."""
+    lanes = jax.tree.leaves(tracks)[0].shape[-1]
+    if lanes <= CPU_LANES:
+        return function(*tracks)
+    function = jax.jit(function)  # traced once, for the shapes and for the loop
+
+    def some(first: Array | int) -> Any:
+        return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, CPU_LANES, -1), tracks)
+
+    def add(number: Array, results: T) -> T:
+        first = number * CPU_LANES
+        paste = partial(jax.lax.dynamic_update_slice_in_dim, start_index=first, axis=-1)
+        return jax.tree.map(paste, results, function(*some(first)))
+
+    shapes = jax.eval_shape(function, *some(0))
+    blank = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], lanes), x.dtype), shapes)
+    return jax.lax.fori_loop(0, -(-used // CPU_LANES), add, blank)
+
+
+def _block(tracks: T, lanes: Lanes) -> T:
+    def cut(x: Any) -> Any:
+        if isinstance(x, Ragged):
+            return x.block(lanes)
+        if not isinstance(x, Rows):
+            return x.take(lanes.tracks, axis=-1)
+        own = _selected(jax.tree.map(lambda rows: rows[: lanes.length], x.values), lanes.tracks)
+        return Rows(jax.tree.map(partial(_with_rows, rows=lanes.length), own), x.n[lanes.tracks])
+
+    return jax.tree.map(cut, tracks, is_leaf=_has_rows)
+
+
+def _selected(tracks: T, which: np.ndarray) -> T:
+    return jax.tree.map(lambda x: x.take(which, axis=-1), tracks)
+
+
+def _with_rows(x: np.ndarray, rows: int) -> np.ndarray:
+    """Cut short, or padded with zeros."""
+    if len(x) >= rows:
+        return x[:rows]
+    return np.concatenate([x, np.zeros((rows - len(x), *x.shape[1:]), x.dtype)])
+
+
+def _has_rows(x: Any) -> bool:
+    return isinstance(x, Rows | Ragged)

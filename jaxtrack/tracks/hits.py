@@ -1,0 +1,36 @@
+"""The hits of a block of tracks, as the estimator holds them. Traceable."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, Int
+
+SMALLEST_ERROR = 1e-8  # cm: keeps the filter finite for hits that are given as exact
+
+
+class Hits(NamedTuple):
+    """Points along tracks. A single view lies in the x-z plane.
+
+    Attributes:
+        position: in cm.
+        variance: of one hit's error along x, y and z, or along all alike.
+        layer: of each hit in a stack.
+        count, chi2: if the points are means of bunches, the hits in each, and their chi-square
+            about a straight line through the mean.
+    """
+
+    position: Float[Array, "hits 3 tracks"]
+    variance: Float[Array, "hits axes tracks"]
+    layer: Int[Array, "hits tracks"] | None = None
+    count: Float[Array, "hits tracks"] | None = None
+    chi2: Float[Array, "hits tracks"] | None = None
+
+
+def autocorrelation(correlation: Array, lag: Array) -> Array:
+    """Of AR(1) errors that are a whole number of hits apart. `correlation` may be negative."""
+    # A power with a real exponent is NaN for a negative base, and XLA does not vectorise it.
+    lag = jax.lax.stop_gradient(lag).round().clip(1)
+    sign = jnp.where((correlation < 0) & (lag == 2 * jnp.round(lag / 2)), -1, 1)
+    return sign * correlation * jnp.exp((lag - 1) * jnp.log(abs(correlation) + 1e-30))
