@@ -57,7 +57,7 @@ def conclude(
 ) -> Result:
     """`stops` says which tracks are said to stop, and `by_range` what their momenta then are."""
     momenta, height, fitted = scattering.momentum, scattering.found.height, status == Status.ok
-    if by_range is not None:
+    if by_range is not None and stops is not None:
         at_rest = scattering.found.at_lower_limit
         stopped = stops & (at_rest.max(0) > height.max(0) - _NOT_STOPPING)
         momenta, height = choose(stopped, (by_range, at_rest), (momenta, height))
@@ -77,10 +77,11 @@ def conclude(
     if kink is not None:
         kink = kink._replace(at=jnp.where(backward, trajectory.length - kink.at, kink.at))
     table = jax.tree.map(lambda x: x.reshape(-1, ways, len(best)), Alternatives(height, momenta))
+    unknown = jnp.asarray(jnp.nan)
     numbers = Numbers(
         momentum=momentum,
         by_scattering=pick(scattering.momentum, best),
-        by_range=None if by_range is None else choose(stops, pick(by_range.p, best), jnp.nan),
+        by_range=None if by_range is None else choose(stops, pick(by_range.p, best), unknown),
         length=trajectory.length,
         chi2=trajectory.chi2,
         direction=jnp.where(backward, -directions[1], directions[0]),

@@ -55,11 +55,11 @@ def log_likelihood(
     """
 
     def renewed(index: Any, noise: NoiseLaw) -> tuple[Array, Array, Array]:
-        """Which components are new, and their prior weights and strengths. Older kicks are ordinary."""
+        """The new components, and all prior weights and strengths. Older kicks are ordinary."""
         new = jnp.asarray(_RENEWED)[index % _PERIOD].reshape(shape)
         weights, strengths = noise.weights[0], noise.strengths[0]
         for size in range(1, len(noise.weights)):
-            hard = new & (size == _SIZE).reshape(shape)
+            hard = new & np.equal(_SIZE, size).reshape(shape)
             weights = jnp.where(hard, noise.weights[size], weights)
             strengths = jnp.where(hard, noise.strengths[size], strengths)
         return new, weights, strengths
@@ -73,12 +73,12 @@ def log_likelihood(
         def begin_anew() -> Any:
             # A hard kick may follow any history. An ordinary one adds to those that are retired.
             share, retired = _merged(states, jnp.where(new, belief, 0))
-            begun = choose(ordinary, (share, retired), (1, _merged(states, belief)[1]))
+            begun: Any = choose(ordinary, (share, retired), (1, _merged(states, belief)[1]))
             chances, components = choose(new, begun, (belief, states[:2]))
             return chances * weights, components
 
         belief, components = computed_once(begin_anew)
-        states, innovations = advance(State(*components, states.diffuse), step)
+        states, innovations = advance(State(components[0], components[1], states.diffuse), step)
         belief, evidence = _reweighted(belief, step.measurements, innovations)
         return states, belief, total + step.real * evidence, tally + noise.tally
 

@@ -81,7 +81,7 @@ def joined(parts: Sequence[T], members: Sequence[np.ndarray]) -> T:
             return join(*each)
         n = join(*(x.n for x in each))
         values = jax.tree.map(partial(join, rows=max(n.max(), 1)), *(x.values for x in each))
-        return Rows(values, n)
+        return Rows(values, n)  # type: ignore[arg-type]
 
     return jax.tree.map(join_any, *parts, is_leaf=_has_rows)
 

@@ -95,7 +95,7 @@ def _averaged(hits: Rows[Hits], ends: Array, correlation: Array | None) -> Rows[
         weight = None if variance is None else 1 / variance.sum(0)
         weighted = offset if weight is None else weight * offset
         squares = [jax.lax.stop_gradient(weighted[i] * offset[j]) for i, j in _PAIRS]
-        errors = None if weight is None else (weight, weight**2 * variance)
+        errors = None if weight is None or variance is None else (weight, weight**2 * variance)
         return jnp.ones_like(offset[0]), weighted, squares, errors
 
     def add(sums: Any, inputs: Any) -> Any:

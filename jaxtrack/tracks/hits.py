@@ -24,7 +24,7 @@ class Hits(NamedTuple):
     position: Float[Array, "hits 3 tracks"]
     variance: Float[Array, "hits axes tracks"]
     layer: Int[Array, "hits tracks"] | None = None
-    count: Float[Array, "hits tracks"] | None = None
+    count: Float[Array, "hits tracks"] | None = None  # type: ignore[assignment]
     chi2: Float[Array, "hits tracks"] | None = None
 
 

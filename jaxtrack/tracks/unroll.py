@@ -37,7 +37,7 @@ class Unrolled(NamedTuple):
 
     Attributes:
         frames, end_frames: of every step, and of the first and the last.
-        doubles_back: whether a track doubles back on itself, as one whose hits are out of order does.
+        doubles_back: whether a track turns back on itself, as it does if hits are out of order.
     """
 
     length: Array
