@@ -106,7 +106,7 @@ def examine_with(given: Tracks, settings: Settings) -> Examination:
     points = (prepared.hits, pilot.kept) if pilot.cells is None else pilot.cells
     # The trials go into lanes, as if they were so many tracks.
     copies = jax.tree.map(lambda x: x.repeat(_CURVE_POINTS, -1), (points, choice))
-    p, curve = run.once(log_posterior_curve, *copies, log_p[:, 0])
+    p, curve = map(np.asarray, run.once(log_posterior_curve, *copies, log_p[:, 0]))
 
     keep = kept_hits(prepared, pilot)
     kept, unbunched = used.keep_hits(keep), runner_for(given, settings, bunching=False)

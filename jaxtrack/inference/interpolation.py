@@ -35,7 +35,7 @@ class Request(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """The first `count` rows of `log_p` rise, and `value` is the curve there.
+    """The first `n` rows of `log_p` rise, and `value` is the curve there.
 
     Attributes:
         start: the point of the grid that is nearest to the pilot's peak.
@@ -47,7 +47,7 @@ class Samples(NamedTuple):
     start: Int[Array, " tracks"]
     first: Int[Array, " tracks"]
     last: Int[Array, " tracks"]
-    count: Int[Array, " tracks"]
+    n: Int[Array, " tracks"]
     log_p: Float[Array, "samples tracks"]
     value: Float[Array, "samples tracks"]
     request: Request
@@ -67,13 +67,13 @@ class Samples(NamedTuple):
 
     @property
     def real(self) -> Array:
-        return jnp.arange(_MOST_SAMPLES)[:, None] < self.count
+        return jnp.arange(_MOST_SAMPLES)[:, None] < self.n
 
     def _next_request(self, log_prior: Curve) -> Request:
         height = jnp.where(self.real, self.value + log_prior(self.log_p), UNSEEN)
         top, reach = height.max(0), STENCIL // 2
         left = (self.first > self.start - reach) | (height[0] > top - _FALL)
-        right = (self.last < self.start + reach) | (pick(height, self.count - 1) > top - _FALL)
+        right = (self.last < self.start + reach) | (pick(height, self.n - 1) > top - _FALL)
         left, right = left & (self.first > 0), right & (self.last < _GRID_POINTS - 1)
         # The first five come before all else, as until then nothing is known of the top.
         left &= (self.first > self.start - reach) | (self.last >= self.start + reach)
@@ -87,13 +87,13 @@ class Samples(NamedTuple):
         outward = pick(self.grid, jnp.where(left, self.first - 1, self.last + 1))
         place = jnp.where(side != 0, outward, pick(middle, error.argmax(0)))
         wanted = jnp.isfinite(height.sum(0)) & ((side != 0) | (error.max(0) > _SMOOTH))
-        return Request(wanted, place, side.astype(self.count.dtype))
+        return Request(wanted, place, side.astype(self.n.dtype))
 
     def extended(self, curve: Callable[[Array], Array], log_prior: Curve, usable: Array) -> Any:
         """With a few more samples, and whether each track would like still more."""
 
         def going(samples: Samples) -> Array:
-            return samples.request.wanted & usable & (samples.count < _MOST_SAMPLES)
+            return samples.request.wanted & usable & (samples.n < _MOST_SAMPLES)
 
         def sample(carry: Any) -> Any:
             done, samples = carry
@@ -107,7 +107,7 @@ class Samples(NamedTuple):
             more = samples._replace(
                 first=samples.first - (side < 0),
                 last=samples.last + (side > 0),
-                count=samples.count + 1,
+                n=samples.n + 1,
                 log_p=inserted(samples.log_p, place),
                 value=inserted(samples.value, curve(place)),
             )
@@ -116,7 +116,7 @@ class Samples(NamedTuple):
 
         # Some tracks need one sample more than a stencil, and few need more than that. They come
         # back among their like, so that the others do not wait for them.
-        so_far = self.count.max()
+        so_far = self.n.max()
         most = jnp.where(so_far == STENCIL, 1, STENCIL)
         _, more = jax.lax.while_loop(lambda x: (x[0] < most) & going(x[1]).any(), sample, (0, self))
         return more, going(more)
@@ -129,10 +129,10 @@ class Samples(NamedTuple):
         def curve(log_p: Array, of: Any = fixed) -> Array:
             return of(log_p) + log_prior(log_p)
 
-        nodes = taken(still.log_p, jnp.minimum(jnp.arange(_MOST_SAMPLES)[:, None], self.count - 1))
+        nodes = taken(still.log_p, jnp.minimum(jnp.arange(_MOST_SAMPLES)[:, None], self.n - 1))
         shares = jnp.arange(4, dtype=nodes.dtype)[:, None] / 4
         fine = nodes[:-1, None] + shares * jnp.diff(nodes, axis=0)[:, None]
-        fine = jnp.concatenate([fine.reshape(-1, *self.count.shape), nodes[-1:]])
+        fine = jnp.concatenate([fine.reshape(-1, *self.n.shape), nodes[-1:]])
         values = curve(fine)
         best = values.argmax(0)
         around = pick(fine, jnp.maximum(best - 1, 0)), pick(fine, best + 1)
@@ -152,7 +152,7 @@ class Samples(NamedTuple):
         ends = _polished(lambda x: curve(x, through) - height + DROP, ends, reach)
 
         at_rest = jnp.where(self.first == 0, values[0], UNSEEN)
-        converged = (self.count >= STENCIL) & ~self.request.wanted & (floor > -1e11)
+        converged = (self.n >= STENCIL) & ~self.request.wanted & (floor > -1e11)
         converged &= jnp.isfinite(jnp.where(self.real, self.value, 0).sum(0))
         found = Found(peak[0], ends[0], ends[1], height, at_rest)
         return jax.tree.map(lambda x: jnp.where(converged, x, jnp.nan), found)
@@ -160,7 +160,7 @@ class Samples(NamedTuple):
     def polynomials(self) -> "Quintics":
         """They meet at each sample with the slope and the curvature of its own stencil."""
         nodes, terms = self._stencils()
-        value, slope, bend = terms[-1], 0, 0
+        value, slope, bend = terms[-1], jnp.zeros_like(self.log_p), jnp.zeros_like(self.log_p)
         for node, term in zip(nodes[-2::-1], terms[-2::-1], strict=True):
             away = self.log_p - node
             value, slope, bend = term + away * value, value + away * slope, slope + away * bend
@@ -176,9 +176,9 @@ class Samples(NamedTuple):
 
     def _stencils(self) -> tuple[list[Array], list[Array]]:
         """For each sample, Newton's form of the polynomial through those nearest to it."""
-        start = jnp.minimum(jnp.arange(_MOST_SAMPLES)[:, None] - STENCIL // 2, self.count - STENCIL)
+        start = jnp.minimum(jnp.arange(_MOST_SAMPLES)[:, None] - STENCIL // 2, self.n - STENCIL)
         index = start.clip(0) + jnp.arange(STENCIL)[:, None, None]
-        rows = taken(jnp.stack([self.log_p, self.value], 1), index.reshape(-1, len(self.count)))
+        rows = taken(jnp.stack([self.log_p, self.value], 1), index.reshape(-1, len(self.n)))
         nodes, terms = (list(rows[:, k].reshape(index.shape)) for k in (0, 1))
         for order in range(1, STENCIL):
             for k in reversed(range(order, STENCIL)):

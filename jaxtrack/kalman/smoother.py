@@ -81,7 +81,7 @@ class Site(NamedTuple):
 
 
 def smooth(space: StateSpace, strength: Array, record: Callable[[Site], T]) -> tuple[Site, T]:
-    """Filter and smooth. Gives the first site, and what `record` keeps, with a row for each site."""
+    """Filter and smooth. Gives the first site, and a row of what `record` keeps for each site."""
 
     def visit(later: Adjoint, step: Step, filtered: Any) -> tuple[Adjoint, T]:
         site = _site(later, step.measurements, step.real, *filtered)
@@ -108,7 +108,8 @@ def _site(
     filtered: State,
     innovations: tuple[Innovation, ...],
 ) -> Site:
-    adjoint, residuals = later, []
+    adjoint = later
+    residuals: list[Residual] = []
     for measurement, new in reversed(list(zip(measurements, innovations, strict=True))):
         adjoint, residual = _before_update(adjoint, measurement.projection, real, new)
         residuals.insert(0, residual)
