@@ -3,6 +3,7 @@
 import re
 import shlex
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from fractions import Fraction
 from functools import partial
 
@@ -52,15 +53,20 @@ def describe(path: str, columns: Roles, units: str | None) -> Iterator[str]:
                 triples = map(shlex.quote, _triples(source.names))
                 yield from (f"  Points, perhaps: --columns {roles}" for roles in triples)
         raise
-    yield from _columns(parts[0].source, parts[0].layout)
-    yield from _tracks(parts)
+    layout, found = parts[0].layout, set[str]()
+    try:
+        lines = list(_tracks(parts, found))
+    finally:  # only reading shows whether an energy or a module has a value for each hit
+        optional = {role: name for role, name in layout.optional.items() if role in found}
+        yield from _columns(parts[0].source, replace(layout, optional=optional))
+    yield from lines
 
 
 def _columns(source: Source, layout: Layout | None) -> Iterator[str]:
     notes = dict.fromkeys(source.names, "") | dict.fromkeys(source.unreadable, "cannot be read")
     if layout is not None:
         notes |= dict.fromkeys(layout.keys, "track_id")
-        for role, name in layout.names.items():
+        for role, name in (layout.names | layout.optional).items():
             note = role
             if role in layout.factors:
                 note += f" in {_unit(layout.factors[role], role == 'p_true')}"
@@ -87,13 +93,14 @@ def _triples(names: Sequence[str]) -> Iterator[str]:
                 yield f"x={x},y={y},z={z}"
 
 
-def _tracks(parts: list[Part]) -> Iterator[str]:
-    """Part by part, so that the file need not fit in memory."""
+def _tracks(parts: list[Part], found: set[str]) -> Iterator[str]:
+    """Part by part, so that the file need not fit in memory. Adds its hit columns to `found`."""
     counts, steps = [], np.empty(0)
     low, high = np.full(3, np.inf), np.full(3, -np.inf)
     by_plane = "plane" in parts[0].layout.names
     for part in parts:
         tracks = part.read()
+        found.update(tracks.hit_columns)
         counts.append(tracks.n_hits)
         if by_plane:
             tracks.points[:, 2] = tracks.hit_columns["plane"]

@@ -50,6 +50,9 @@ class Part:
     last: bool = True
 
     def read(self) -> Tracks:
+        return self.layout.attempt(lambda layout: replace(self, layout=layout)._read())
+
+    def _read(self) -> Tracks:
         with reading(self.path):
             if _stamp(self.source.path) != self.stamp:
                 raise InputError("It changed while it was being read: run again once it is whole.")

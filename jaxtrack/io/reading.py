@@ -16,6 +16,7 @@ from jaxtrack.io.text import TextSource
 from jaxtrack.tracks.arrow import whole
 from jaxtrack.tracks.columns import Roles, is_key
 from jaxtrack.tracks.container import Tracks, joined_hits
+from jaxtrack.tracks.hit_columns import UNKNOWN, filled
 from jaxtrack.tracks.keys import checked_key, key_values
 from jaxtrack.tracks.nesting import nested, tracks_per_entry
 
@@ -76,8 +77,9 @@ def concatenate(pieces: Sequence[Tracks]) -> Tracks:
         pairs = zip(pieces, values, strict=True)
         return np.concatenate([np.full(len(p), missing) if v is None else v for p, v in pairs])
 
+    roles = {role for piece in pieces for role in piece.hit_columns}
     joined = replace(
-        joined_hits(pieces),
+        joined_hits([filled(piece, roles) for piece in pieces]),
         keys={name: _joined_ids([piece.keys[name] for piece in pieces]) for name in pieces[0].keys},
         p_true=optional("p_true", np.nan),
         stops=optional("stops", False),
@@ -116,7 +118,8 @@ def _is_result_column(name: str) -> bool:
 
 def _contents(tracks: Tracks) -> str:
     errors = [] if tracks.sigma is None else ["hit errors"]
-    return ", ".join([*sorted(tracks.keys), *tracks.axes, *errors, *tracks.hit_columns])
+    needed = [name for name in tracks.hit_columns if name not in UNKNOWN]
+    return ", ".join([*sorted(tracks.keys), *tracks.axes, *errors, *needed])
 
 
 def _joined_ids(columns: list[np.ndarray]) -> np.ndarray:

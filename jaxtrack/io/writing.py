@@ -1,7 +1,7 @@
 """Writing tables and tracks, in the format that the file's suffix names."""
 
 import json
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from importlib import import_module
 from itertools import chain
 from pathlib import Path
@@ -17,6 +17,7 @@ from jaxtrack.io.formats import SUFFIXES, open_source
 from jaxtrack.io.source import PathLike
 from jaxtrack.tracks.arrow import to_arrow
 from jaxtrack.tracks.container import Tracks
+from jaxtrack.tracks.hit_columns import UNKNOWN, filled
 
 FORMAT_VERSION = 1
 
@@ -51,14 +52,28 @@ def write_tracks(
     metadata: Mapping[str, Any] | None = None,
     inputs: Iterable[PathLike] = (),
 ) -> None:
-    """Write a row for each hit, as `read` takes it. Successive `Tracks` need distinct keys."""
+    """Write a row for each hit, as `read` takes it. Successive `Tracks` need distinct keys.
+
+    The hits' `energy` and `module` are written if any of a list of `Tracks` has them, or if the
+    first that an iterator gives does.
+    """
     pieces = [tracks] if isinstance(tracks, Tracks) else tracks
-    _write(path, map(_hit_columns, pieces), metadata, inputs)
+    _write(path, _hit_chunks(pieces), metadata, inputs)
 
 
 def metadata_text(metadata: Mapping[str, Any] | None) -> str:
     record = {**(metadata or {}), "version": __version__, "format_version": FORMAT_VERSION}
     return json.dumps(record, default=lambda v: v.tolist() if hasattr(v, "tolist") else str(v))
+
+
+def _hit_chunks(pieces: Iterable[Tracks]) -> Iterator[Chunk]:
+    roles = None
+    for piece in pieces:
+        if roles is None:
+            seen = pieces if isinstance(pieces, Sequence) else [piece]
+            roles = [r for r in UNKNOWN if any(r in other.hit_columns for other in seen)]
+        optional = filled(piece, roles).hit_columns
+        yield {**_hit_columns(piece), **{r: optional[r] for r in roles if r not in piece.keys}}
 
 
 def _hit_columns(tracks: Tracks) -> Chunk:

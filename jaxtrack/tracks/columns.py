@@ -2,15 +2,18 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from fractions import Fraction
+from itertools import combinations
+from typing import TypeVar
 
 from jaxtrack.errors import InputError, unknown
 from jaxtrack.tracks.units import role_factors, split_unit
 
 Roles = Mapping[str, str | Sequence[str] | None] | str | None
+Result = TypeVar("Result")
 
 # The usual names, as patterns for a header without its unit, case and punctuation.
 _HIT = (
@@ -42,7 +45,12 @@ _PER_HIT = (  # columns that are known not to identify a track
     f"|(?:hit|plane|layer){_NUMBER}"
 )
 _MAYBE_TRACK = f"t?id|.*(?:track|trk|particle|part|muon|cluster|pfp|prong){_NUMBER}"
-ROLES = ("track_id", *USUAL, "plane")
+# A fit can do without these, so they are taken unasked only under names that leave no doubt.
+_OPTIONAL = {
+    "module": f"(?:hits?)?module{_NUMBER}",
+    "energy": "(?:hits?|voxels?)?(?:energy|edep|energydeposit|depositedenergy)",
+}
+ROLES = ("track_id", *USUAL, "plane", *_OPTIONAL)
 NUMBERS = "*"  # the column of the numbers in the names of numbered columns
 
 
@@ -52,12 +60,14 @@ class Layout:
 
     Attributes:
         keys: the columns that identify a track.
-        names: the column of each other role in `ROLES` that the table has.
+        names: the column of each other role in `ROLES` that the table has, but for `optional`.
         factors: what turns each role's numbers into cm or MeV/c.
         has_unit: whether the table or the user named the unit of length.
         flat: whether a row is a hit, so that only the keys tell tracks apart.
         numbered: where a row is a track with a column for each plane, the columns of each name
             such as `x_*`, by their numbers.
+        optional: the columns of the hits' energy and module.
+        guessed: the roles in `optional` that the user did not ask for. They never stop a read.
     """
 
     keys: tuple[str, ...]
@@ -66,6 +76,8 @@ class Layout:
     has_unit: bool
     flat: bool
     numbered: dict[str, dict[int, str]]
+    optional: dict[str, str] = field(default_factory=dict)
+    guessed: tuple[str, ...] = ()
 
     @property
     def axes(self) -> str:
@@ -78,16 +90,34 @@ class Layout:
 
     @property
     def numbers(self) -> tuple[str, ...]:
-        return self.stored([name for role, name in self.names.items() if role != "stops"])
+        names = [name for role, name in self.names.items() if role != "stops"]
+        if "energy" in self.optional and "energy" not in self.guessed:
+            names.append(self.optional["energy"])
+        return self.stored(names)
 
     @property
     def used(self) -> tuple[str, ...]:
-        return self.stored([*self.keys, *self.names.values()])
+        return self.stored([*self.keys, *self.names.values(), *self.optional.values()])
 
     def stored(self, names: Sequence[str]) -> tuple[str, ...]:
         """The table's own columns behind these names."""
         groups = [self.numbered.get(name, {0: name}) for name in names if name != NUMBERS]
         return tuple(dict.fromkeys(name for group in groups for name in group.values()))
+
+    def attempt(self, read: Callable[["Layout"], Result]) -> Result:
+        """What `read` gives with as many of the guessed columns as it can take."""
+        for count in range(len(self.guessed), 0, -1):
+            for kept in combinations(self.guessed, count):
+                try:
+                    return read(self._keeping(kept))
+                except InputError:
+                    continue
+        return read(self._keeping(()))
+
+    def _keeping(self, guessed: tuple[str, ...]) -> "Layout":
+        left_out = set(self.guessed) - set(guessed)
+        optional = {role: name for role, name in self.optional.items() if role not in left_out}
+        return replace(self, optional=optional, guessed=guessed)
 
 
 def plain(header: str) -> str:
@@ -157,9 +187,12 @@ def find_layout(
     _check_readable(headers, given, lists or numbered, unreadable or {})
     found = _find_roles(headers, given)
     used = {name for names in found.values() for name in names}
-    strange = [h for h in headers if h not in used and not re.fullmatch(_PER_HIT, plain(h))]
+    known = "|".join([_PER_HIT, *_OPTIONAL.values()])
+    strange = [h for h in headers if h not in used and not re.fullmatch(known, plain(h))]
     keys = found.pop("track_id")
     names = {role: found[role][0] for role in ROLES if found.get(role)}
+    optional = {role: names.pop(role) for role in _OPTIONAL if role in names}
+    free = [h for h in headers if h not in used and h not in numbered]
     numbered = {name: numbered[name] for name in used if name in numbered}
     if numbered and not names.keys() & {"z", "plane"}:
         names["plane"] = NUMBERS
@@ -174,7 +207,15 @@ def find_layout(
             f"Its columns are {listing(headers)}, of which {listing(indices)} count pixels or"
             " voxels: give their pitch, such as --units 3mm or --units 250um,50um."
         )
-    return Layout(tuple(keys), names, factors, has_unit, flat, numbered)
+    guessed = _guessed([h for h in free if (h in lists) != flat and not numbered], given)
+    return Layout(
+        tuple(keys), names, factors, has_unit, flat, numbered, optional | guessed, tuple(guessed)
+    )
+
+
+def _guessed(headers: Sequence[str], given: Collection[str]) -> dict[str, str]:
+    matches = {r: [h for h in headers if re.fullmatch(p, plain(h))] for r, p in _OPTIONAL.items()}
+    return {r: names[0] for r, names in matches.items() if len(names) == 1 and r not in given}
 
 
 def _find_roles(headers: Sequence[str], given: Mapping[str, list[str]]) -> dict[str, list[str]]:

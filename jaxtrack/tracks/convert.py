@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxtrack.errors import InputError
 from jaxtrack.tracks.cleaning import unset_points
-from jaxtrack.tracks.columns import Roles, find_layout
+from jaxtrack.tracks.columns import Layout, Roles, find_layout
 from jaxtrack.tracks.container import Tracks, offsets_of
 from jaxtrack.tracks.units import axis_factors
 
@@ -78,7 +78,11 @@ def _from_columns(named: list[tuple[str, Any]], columns: Roles, units: str | Non
             found.append((name, values))
     lists = {name for name, values in found if depth(getattr(values, "type", None))}
     layout = find_layout([name for name, _ in found], columns, units, lists=lists)
-    tracks = tracks_of(table_of({n: values for n, values in found if n in layout.used}), layout)
+
+    def read(layout: Layout) -> Tracks:
+        return tracks_of(table_of({n: values for n, values in found if n in layout.used}), layout)
+
+    tracks = layout.attempt(read)
     check_ids_repeat(layout, tracks.n_hits)
     return tracks
 
@@ -151,6 +155,9 @@ def _validated(tracks: Tracks) -> Tracks:
         fields["stops"] = np.asarray(tracks.stops, dtype=bool)
     if fields.get("sigma", points).shape != points.shape:
         raise InputError("Tracks.sigma must have the shape of the points: (hits, 3).")
+    for name, column in tracks.hit_columns.items():
+        if len(column) != len(points):
+            raise InputError(f"{name!r} must have one entry for each of the {len(points)} hits.")
     keys = {name: np.asarray(values) for name, values in tracks.keys.items()}
     for name, values in [*keys.items(), *((n, fields.get(n)) for n in ("p_true", "stops"))]:
         if values is not None and values.shape != (len(tracks),):

@@ -12,6 +12,7 @@ from jaxtrack.tracks.arrow import as_lists, depth, lengths, whole
 from jaxtrack.tracks.cleaning import unset_points
 from jaxtrack.tracks.columns import NUMBERS, Layout, is_key, is_track_key
 from jaxtrack.tracks.container import Tracks, offsets_of
+from jaxtrack.tracks.hit_columns import values_of, with_column
 from jaxtrack.tracks.keys import checked_key, group_rows, key_values
 from jaxtrack.tracks.nesting import nested
 
@@ -67,6 +68,9 @@ def tracks_of(table: pa.Table, layout: Layout, first_entry: int = 0) -> Tracks:
     if any(errors):
         sigma = in_cm(stacked(errors), errors)
         tracks = replace(tracks, sigma=sigma, sigma_z_given=errors[2] != "sigma")
+    for role, name in layout.optional.items():
+        values = rows.optional(role, name, asked=role not in layout.guessed)
+        tracks = with_column(tracks, role, values if order is None else values[order])
     if level == 0:
         return tracks
     entries = rows.index_of_tracks(0, level, order, offsets).to_numpy()
@@ -125,6 +129,16 @@ class _Rows:
     def per_hit(self, name: str) -> np.ndarray:
         values = _numbers(name, self.at_own_level(name))
         return self.repeated(values, self.depths[name], self.depth)
+
+    def optional(self, role: str, name: str, asked: bool) -> np.ndarray:
+        if self.depths[name] != self.depth:
+            raise InputError(f"Column {name!r} has no value for each hit: give {role}=none.")
+        if asked and role == "energy":
+            return self.per_hit(name)
+        try:
+            return values_of(role, self.at_own_level(name))
+        except pa.ArrowException as error:
+            raise InputError(f"Column {name!r} must hold numbers or text.") from error
 
     def repeated(self, values: np.ndarray, level: int, down_to: int) -> np.ndarray:
         for counts in self.counts[level:down_to]:
