@@ -4,12 +4,15 @@ The start is exactly diffuse (Koopman, JASA 92 (1997) 1630). The covariance is P
 the limit of infinite kappa, and the first measurements use up P_inf, in whatever order they come.
 """
 
+import sys
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from jaxtrack.kalman import matrices as m
 from jaxtrack.kalman.matrices import Entry, Matrix, Symmetric, Vector
+
+_ROUNDING = 0.67  # a share below this power of the machine's epsilon counts as zero
 
 
 class State(NamedTuple):
@@ -156,10 +159,10 @@ def _projected_size(matrix: Symmetric, h: Vector) -> Entry:
 
 def _stands_out(value: Entry, size: Entry) -> Entry:
     """1 if `value` is more than the rounding error of numbers of this size, and otherwise 0."""
-    if isinstance(value, int | float):
-        return int(value != 0)
+    if isinstance(value, int | float) and (value == 0 or isinstance(size, int | float)):
+        return int(abs(value) > sys.float_info.epsilon**_ROUNDING * abs(size))
     value = jnp.asarray(value)
-    return (abs(value) > jnp.finfo(value.dtype).eps ** 0.67 * abs(size)).astype(value.dtype)
+    return (abs(value) > jnp.finfo(value.dtype).eps ** _ROUNDING * abs(size)).astype(value.dtype)
 
 
 def _share_of(flag: Entry, variance: Entry) -> Entry:
@@ -170,8 +173,11 @@ def _share_of(flag: Entry, variance: Entry) -> Entry:
 
 
 def _used_up(diffuse: Symmetric, known: Symmetric) -> Symmetric:
-    """Their difference, with exact zeros where only rounding is left."""
+    """Their difference, with exact zeros for each component of which only rounding is left.
+
+    Its whole row and column go: rounding there would later pass for something still unknown.
+    """
     left = m.reduced(diffuse, known)
-    return m.symmetric(
-        len(left), lambda i, j: m.product(_stands_out(left[i][j], diffuse[i][j]), left[i][j])
-    )
+    unknown = tuple(_stands_out(row[-1], old[-1]) for row, old in zip(left, diffuse, strict=True))
+    kept = m.outer(unknown, unknown)
+    return m.symmetric(len(left), lambda i, j: m.product(kept[i][j], left[i][j]))

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from jaxtrack.kalman.filter import Series
-from jaxtrack.kalman.step import Step
+from jaxtrack.tracks.series import Series, Steps
 
 
 class Dense:
@@ -53,10 +52,10 @@ class Dense:
 
     def series(self, padding=0):
         def column(values, fill):
-            return np.r_[values, np.full(padding, fill)][:, None]
+            return np.r_[values, np.full(padding, fill)][:, None, None]
 
-        memory = self.correlation * self.sigma[1:] / self.sigma[:-1]
-        steps = Step(
+        autoregression = self.correlation * self.sigma[1:] / self.sigma[:-1]
+        steps = Steps(
             length=column(self.length, 1.0),
             rise=column(np.diff(self.y), 7.0),
             error_variance=column(self.sigma[1:] ** 2 * (1 - self.correlation**2), 1.0),
@@ -64,6 +63,6 @@ class Dense:
             lever=column(self.lever, 0.0),
             spread=column(self.spread, 0.0),
             valid=column(np.ones_like(self.length), 0.0),
-            memory=column(memory, 0.0) if self.correlation else None,
+            autoregression=column(autoregression, 0.0) if self.correlation else None,
         )
-        return Series(self.sigma[:1] ** 2, steps)
+        return Series(self.sigma[:1, None] ** 2, steps)

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp
 
-from jaxtrack.kalman import filter as gaussian
-from jaxtrack.kalman import mixture
+from jaxtrack.kalman import gaussian_sum
+from jaxtrack.kalman.filter import misfit
 from tests.kalman.dense import Dense
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -16,10 +16,11 @@ SCALES = np.array([1, 4, 20, 200, 5000])
 
 @jax.jit
 def filtered(series, strength, scales):
-    variances = series.steps.weight[:, :, None] * strength * scales
-    weights = WEIGHTS + 0 * variances
-    value, _ = mixture.log_likelihood(series, lambda step: (weights[step], variances[step]))
-    return value + gaussian.log_likelihood_offset(series)
+    one = jax.numpy.ones((1, 1, 1))
+    law = gaussian_sum.NoiseLaw([one * x for x in WEIGHTS], [one * strength * x for x in scales])
+    space, steps = series.for_trials().state_space(), len(series.steps.length)
+    value, _ = gaussian_sum.log_likelihood(space, lambda _: law, steps)
+    return (value - misfit(series.state_space(), one, normalised=True).constant / 2)[0]
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.5])
