@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxtrack.runtime import xla
 from jaxtrack.runtime.stored_traces import with_stored_trace
@@ -32,7 +33,7 @@ class Kernel:
     def __call__(self, options: Any, *arguments: Any) -> Any:
         device = jax.config.jax_default_device  # type: ignore[attr-defined]
         platform = getattr(device, "platform", device) or jax.default_backend()
-        key = options, platform, tuple(leaf.shape for leaf in jax.tree.leaves(arguments))
+        key = options, platform, tuple(map(np.shape, jax.tree.leaves(arguments)))
         with self._locks.setdefault(key, threading.Lock()):
             if key not in self._compiled:
                 self._compiled[key], result = self._first_call(platform, options, arguments)
