@@ -145,15 +145,11 @@ def _climb(derivatives: Derivatives, bracket: Any, wanted: Array, tolerance: flo
         peak = choose(going, Peak(peak.log_p + move, height + slope * move / 2, curvature), peak)
         # A broad peak lies near a level edge, where the skewed form fits less well.
         enough = tolerance * jnp.clip(jnp.sqrt(jnp.abs(curvature)) / 3, 0.4, 1)
-        return (
-            going & (jnp.abs(move) > jnp.where(safe, enough, max(tolerance**2, 1e-7))),
-            low,
-            high,
-            peak,
-        )
+        going &= jnp.abs(move) > jnp.where(safe, enough, max(tolerance**2, 1e-7))
+        return going & ~jnp.isnan(peak.height), low, high, peak
 
     left, *_, peak = _repeat(step, wanted, low, high, Peak(start, 0 * start, 0 * start))
-    return _unknown_if(left, peak)
+    return _unknown_if(left | jnp.isnan(peak.height), peak)
 
 
 def _unknown_if(condition: Array, peak: Peak) -> Peak:
@@ -191,8 +187,8 @@ def _interval(curve: Curve, peak: Peak, grid: Array, values: Array) -> Array:
         moved = jnp.where(
             going, jnp.where(trusted, scaled, jnp.where(close, log_p, between)), log_p
         )
-        going = going & ~close & (jnp.abs(outer[0] - inner[0]) > 1e-4)
-        return going, moved, inner, outer, (log_p, z)
+        going = going & ~close & ~jnp.isnan(z) & (jnp.abs(outer[0] - inner[0]) > 1e-4)
+        return going, jnp.where(jnp.isnan(z), z, moved), inner, outer, (log_p, z)
 
     width = 1 / jnp.sqrt(-peak.curvature)
     guess = peak.log_p + jnp.stack([-width, width]) - SKEW * width**2 / 6
