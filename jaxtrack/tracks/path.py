@@ -47,6 +47,8 @@ class Path(NamedTuple):
             return self._replace(counts=count)
         across = autocorrelation(rho, count)
         curvature = rho * (1 + across) / (count * (1 - rho**2) * (1 - across))
+        # For pairs of errors that alternate, phi would pass -1. It goes no lower than rho.
+        curvature = jnp.where(rho < 0, jnp.maximum(curvature, rho / (1 - rho) ** 2), curvature)
         phi = 2 * curvature / (1 + 2 * curvature + jnp.sqrt(jnp.maximum(1 + 4 * curvature, 0)))
         inflation = (1 + rho) / (1 - rho) * (1 - phi) / (1 + phi)
         growth = jnp.sqrt(inflation[1:] / inflation[:-1])
