@@ -12,6 +12,8 @@ T = TypeVar("T")
 
 # How `computed_once` runs a function. `runtime.xla` sets this while it traces for a CPU.
 SEPARATE_ROUTINE: ContextVar[Callable[[Any], Any]] = ContextVar("separate_routine")
+# Whether `shortcut` may branch. The functions that a user can differentiate switch this off.
+SHORTCUTS: ContextVar[bool] = ContextVar("shortcuts", default=True)
 
 
 @jax.custom_jvp
@@ -91,3 +93,11 @@ def computed_once(function: Callable[[], T]) -> T:
     """`function()`, with a hint to store its arrays. XLA would compute them anew for each use."""
     separately = SEPARATE_ROUTINE.get(None)
     return function() if separately is None else separately(function)
+
+
+def shortcut(enough: Array, quick: Callable[[], T], general: Callable[[], T]) -> T:
+    """`general()`, or `quick()` if that is `enough` to give the same.
+
+    Under `vmap` both would run, and within a custom derivative JAX cannot then reverse the branch.
+    """
+    return jax.lax.cond(enough, quick, general) if SHORTCUTS.get() else general()

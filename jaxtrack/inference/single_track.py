@@ -19,6 +19,7 @@ from jaxtrack.inference.likelihood import likelihood_of
 from jaxtrack.inference.preparation import FEWEST_HITS, Block, RawHits
 from jaxtrack.inference.runner import InPlace
 from jaxtrack.inference.setup import Hypothesis, Options, Setup, is_correlated
+from jaxtrack.numerics import SHORTCUTS
 from jaxtrack.physics.checks import checked_momentum, count, is_traced
 from jaxtrack.physics.models import get_model
 from jaxtrack.physics.particles import Particle, particle_name
@@ -174,8 +175,15 @@ def _log_likelihood(options: Options, track: Track, p: Array) -> Array:
 def _constant_unless_finite(function: Callable[[Any], Array], arguments: Any) -> Array:
     """Cut a bad track off at its inputs, so that no NaN reaches a gradient shared with others."""
 
+    def unbranched(arguments: Any) -> Array:
+        token = SHORTCUTS.set(False)
+        try:
+            return function(arguments)
+        finally:
+            SHORTCUTS.reset(token)
+
     def derivative(at: Any, change: Any) -> tuple[Array, Array]:
-        value, linear = jax.linearize(function, *at)
+        value, linear = jax.linearize(unbranched, *at)
         good = jnp.isfinite(value).all()
 
         def masked(x: Any) -> Any:
@@ -183,6 +191,6 @@ def _constant_unless_finite(function: Callable[[Any], Array], arguments: Any) ->
 
         return value, masked(linear(*jax.tree.map(masked, change)))
 
-    guarded = jax.custom_jvp(function)
+    guarded = jax.custom_jvp(unbranched)
     guarded.defjvp(derivative)
     return jnp.asarray(guarded(arguments))

@@ -8,12 +8,11 @@ by the fit's own error, has a known characteristic function. This inverts it for
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtrack.numerics import log
+from jaxtrack.numerics import log, shortcut
 from jaxtrack.physics.energy_loss import BETHE_K, ELECTRON_MASS
 from jaxtrack.physics.materials import Material
 from jaxtrack.physics.slowing import Slowing
@@ -70,7 +69,7 @@ def straggling(
         return ionising(size) + (photons * reach**2 * soft).sum(0)
 
     def variance_below(size: Array) -> Array:
-        return jnp.asarray(jax.lax.cond(jnp.max(radiated) > 0, with_photons, ionising, size))
+        return shortcut(jnp.max(radiated) <= 0, lambda: ionising(size), lambda: with_photons(size))
 
     width = jnp.sqrt(error**2 + (collisions * largest + photons * reach**2).sum((0, 1)))
     for _ in range(3):

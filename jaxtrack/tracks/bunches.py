@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrack.numerics import running_sum
+from jaxtrack.numerics import running_sum, shortcut
 from jaxtrack.tracks.hits import Hits, autocorrelation
 from jaxtrack.tracks.rows import Rows, compacted
 
@@ -116,7 +116,7 @@ def _averaged(hits: Rows[Hits], ends: Array, correlation: Array | None) -> Rows[
 
     # There are usually far fewer bunches than hits, and then most rows need no work.
     few = len(position) // 4 + 1
-    return jax.lax.cond(ends.sum(0).max() <= few, lambda: means(few), lambda: means(len(position)))
+    return shortcut(ends.sum(0).max() <= few, lambda: means(few), lambda: means(len(position)))
 
 
 def _from_sums(sums: Any, origin: Array, variance: Array, correlation: Array | None) -> Hits:
