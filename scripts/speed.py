@@ -20,13 +20,14 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtrack.fitting.kernels import Recipe
 
 import jaxtrack as jt
-from jaxtrack.kalman.filter import Series, log_likelihood
-from jaxtrack.kalman.step import Step
-from jaxtrack.runtime.kernel import Kernel, native_routine
+from jaxtrack.inference.setup import Options
+from jaxtrack.kalman.filter import log_likelihood
+from jaxtrack.physics.models import PAPER
+from jaxtrack.runtime.kernel import Kernel
 from jaxtrack.tracks.container import Tracks
+from jaxtrack.tracks.series import Series, Steps
 from scripts import peers
 from scripts.score import score
 
@@ -97,7 +98,7 @@ def paper(hits: int, **_: Any) -> Iterator[str]:
     ends = np.repeat(rng.integers(100, detector.n_hits, len(dense)), dense.n_hits)
     ragged = dense.keep_hits((rng.random(len(place)) < 0.7) & (place < ends))
     yield paper_row("uneven, N = 70 to 470", ragged, "lar", 1 / 14)
-    own = replace(ragged, sigma=np.full(ragged.points.shape, 0.1))  # which rules out the shortcut
+    own = replace(ragged, sigma=np.full(ragged.points.shape, 0.1))
     yield paper_row("the same, with an error for each hit", own, "lar", 1 / 14)
 
 
@@ -131,9 +132,8 @@ def spine(samples: Path | None, **_: Any) -> Iterator[str]:
 
 
 @Kernel
-@native_routine
-def one_pass(recipe: Recipe, series: Series, strength: jax.Array) -> jax.Array:
-    return log_likelihood(series, strength)
+def one_pass(options: Options, series: Series, strength: jax.Array) -> jax.Array:
+    return log_likelihood(series.state_space(), strength)
 
 
 def likelihood(**_: Any) -> Iterator[str]:
@@ -141,11 +141,11 @@ def likelihood(**_: Any) -> Iterator[str]:
     views, steps, _mask = padded(tracks)
     s, length = (13.6 / 20) ** 2 / 2351, steps.T[:, None]
     one = np.ones_like(length)
-    step = Step(length, np.diff(views[0]).T[:, None], 0.01 * one, length, length, 0 * one, one)
-    recipe = Recipe("paper", 1, (), platform=jax.default_backend())
+    step = Steps(length, np.diff(views[0]).T[:, None], 0.01 * one, length, length, 0 * one, one)
+    options = Options(PAPER, 1, ())
     with jax.enable_x64(True):
         arguments = jax.device_put((Series(0.01 * one[0], step), np.full((1, 1, 1), s)))
-        work = {"jaxtrack": lambda: np.asarray(one_pass(recipe, *arguments))}
+        work = {"jaxtrack": lambda: np.asarray(one_pass(options, *arguments))}
         for name in ("plain_scan", "with_dynamax", "with_simdkalman"):
             work[name] = partial(peers.load(name).log_likelihood, views[:1], steps, 0.1, s)
         runs = timed(work, repeats=20)

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 import jaxtrack as jt
-from jaxtrack.kalman.filter import Series, misfit, run_filter
-from jaxtrack.kalman.step import Step
+from jaxtrack.kalman.filter import StateSpace, misfit, run_filter
+from jaxtrack.tracks.series import Series, Steps
 
 PAPER: dict[str, Any] = {"model": "paper", "paraxial": True}
 # The momenta, and the number of tracks at each. The paper states neither for these scans.
@@ -43,11 +43,12 @@ def as_arrays(results: dict[str, Any]) -> dict[str, dict[str, np.ndarray]]:
     return {name: {key: np.array(x) for key, x in each.items()} for name, each in results.items()}
 
 
-def silicon_series(hits: Any) -> Series:
+def silicon_space(hits: Any) -> StateSpace:
     """For the filter, from x at each plane: (planes, tracks)."""
     rise = (hits[1:] - hits[:-1])[:, None]
     one = np.ones((len(rise), 1, 1))
-    return Series(SIGMA**2 * one[0], Step(one, rise, SIGMA**2 * one, one, one, 0 * one, one))
+    steps = Steps(one, rise, SIGMA**2 * one, one, one, 0 * one, one)
+    return Series(SIGMA**2 * one[0], steps).state_space()
 
 
 def validate_filter(tracks: int) -> dict[str, Any]:
@@ -55,10 +56,9 @@ def validate_filter(tracks: int) -> dict[str, Any]:
 
     @jax.jit
     def squares(hits: Any, errors: Any) -> Any:
-        series = silicon_series(hits)
-        state, new = run_filter(series, KICK * series.steps.weight, lambda *both: both)[1]
-        found = ((state.offset[:, 0] + errors[2:]) ** 2).mean(1), (new.value[:, 0] ** 2).mean(1)
-        return *found, state.aa[:, 0, 0], 1 / new.precision[:, 0, 0]
+        state, (new,) = run_filter(silicon_space(hits), np.full((1, 1, 1), KICK))[1]
+        found = ((state.mean[0][:, 0] + errors[2:]) ** 2).mean(1), (new.value[:, 0] ** 2).mean(1)
+        return *found, state.covariance[0][0][:, 0, 0], 1 / new.precision[:, 0, 0]
 
     size, sums = min(tracks, CHUNK), []
     for seed in range(tracks // size):
@@ -72,9 +72,9 @@ def validate_filter(tracks: int) -> dict[str, Any]:
 def widths(tracks: int) -> dict[str, Any]:
     """The paper's RMS_p / p from the full width at half maximum of p(s), on 50 MeV/c tracks."""
     sample = jt.simulate(SILICON, 50, tracks=tracks, seed=100, views=1, **PAPER)
-    series = silicon_series(sample.points[:, 0].reshape(tracks, 56).T)
+    space = silicon_space(sample.points[:, 0].reshape(tracks, 56).T)
     ratio = np.geomspace(0.08, 6, 500)
-    curves = jax.lax.map(lambda s: misfit(series, s[None, None, None]).log_likelihood, ratio * KICK)
+    curves = jax.lax.map(lambda s: misfit(space, s[None, None, None]).log_likelihood, ratio * KICK)
     density = np.exp(curves - curves.max(0))
     best = ratio[density.argmax(0)]
     width = np.gradient(ratio) @ (density > 0.5) / np.sqrt(8 * np.log(2)) / best / 2
