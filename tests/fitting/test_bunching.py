@@ -2,21 +2,30 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
-from jaxtrack.fitting.screening import bunched
 from scipy.signal import lfilter
 
 import jaxtrack as jt
+from jaxtrack.fitting.estimating import block_of, runner_for
 from jaxtrack.fitting.settings import Settings
+from jaxtrack.inference.preparation import prepare
 from jaxtrack.tracks.convert import as_tracks
 from tests.fitting.samples import geant4
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxtrack.InputWarning")
 
 
+def bunched(tracks, **options):
+    """The points that a fit makes of the hits, one track after another."""
+    tracks, settings = as_tracks(tracks), Settings.of("lar", **options)
+    hits = runner_for(tracks, settings).once(prepare, block_of(tracks, settings).hits).hits
+    return jax.tree.map(lambda x: np.moveaxis(x, -1, 0)[np.asarray(hits.real).T], hits.values)
+
+
 def sizes(tracks, **options):
-    return bunched(as_tracks(tracks), Settings.of("lar", **options))[0].counts
+    return bunched(tracks, **options).count.astype(int)
 
 
 def line(hits, seed=0):
@@ -96,11 +105,11 @@ def test_a_spike_costs_a_track_only_that_hit(model):
 def test_the_chi_square_holds_when_z_is_exact():
     tracks = np.array([line(1000, seed) for seed in range(8)])
     tracks[..., 2] = 0.2 * np.arange(1000)
-    bunches = bunched(as_tracks(tracks), Settings.of("lar", sigma=[0.1, 0.1, 0]))[0]
-    assert bunches.counts.mean() > 5
-    assert bunches.chi2.sum() == pytest.approx(2 * (bunches.counts - 1).sum(), rel=0.04)
+    bunches = bunched(tracks, sigma=[0.1, 0.1, 0])
+    assert bunches.count.mean() > 5
+    assert bunches.chi2.sum() == pytest.approx(2 * (bunches.count - 1).sum(), rel=0.04)
 
 
 def test_exact_hits_and_the_paper_model_are_not_bunched():
     assert set(sizes([line(100)], sigma=0.0)) == {1}
-    assert sizes([line(100)], model="paper") is None
+    assert bunched([line(100)], model="paper").count is None

@@ -4,61 +4,93 @@ import os
 import re
 import subprocess
 import sys
-from dataclasses import replace
 
 import jax
 import numpy as np
 import pytest
 
 import jaxtrack as jt
-from jaxtrack.fitting import error_likelihood, examine, kernels
-from jaxtrack.runtime import kernel as compiling
+from jaxtrack.fitting import error_likelihood
+from jaxtrack.fitting.estimating import runner_for
+from jaxtrack.fitting.settings import Settings
+from jaxtrack.inference.estimator import estimate
+from jaxtrack.inference.preparation import Block, RawHits
+from jaxtrack.inference.runner import InPlace
+from jaxtrack.inference.setup import Options
+from jaxtrack.physics.models import PAPER
+from jaxtrack.runtime import xla
 from jaxtrack.runtime.blocks import blocks, padded_lengths
-from jaxtrack.runtime.kernel import Kernel, native_routine
+from jaxtrack.runtime.kernel import Kernel
+from jaxtrack.tracks.rows import Rows
 from tests.fitting.samples import DATA, geant4
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxtrack.InputWarning")
+OPTIONS = Options(PAPER, 2, ())
+
+
+def assert_lowers_for_cuda(function, *arguments):
+    with jax.enable_x64(True):
+        text = function.trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo" in text
+    assert not re.search("callback|custom_call|infeed|outfeed|xla_cpu", text)
+
+
+def test_the_whole_default_fit_lowers_for_cuda_with_no_call_to_the_host():
+    run = runner_for(geant4("lar_2m"), Settings.of("lar"))
+    assert run.options.model.tails and run.options.bunching
+
+    @jax.jit
+    def whole(setup, block):
+        return estimate(InPlace(run.options, setup), block).result
+
+    hits = Rows(RawHits(np.zeros((64, 3, 8))), np.full(8, 64, np.int32))
+    assert_lowers_for_cuda(whole, run.setups[run.devices[0]], Block(hits))
 
 
 def test_every_kernel_lowers_for_cuda_with_no_call_to_the_host(monkeypatch):
     calls, run = {}, Kernel.__call__
 
-    def record(kernel, recipe, *arguments):
-        calls[kernel, recipe.model] = recipe, arguments
-        return run(kernel, recipe, *arguments)
+    def record(kernel, options, *arguments):
+        calls[kernel, options.model] = options, arguments
+        return run(kernel, options, *arguments)
 
     monkeypatch.setattr(Kernel, "__call__", record)
     track = geant4("lar_2m")[0][:334]
     jt.fit([track], "lar", sigma="fit", stopping=True)
     jt.fit([track], "lar", model="gaussian")
     jt.examine(track[:60], "lar", model="paper")
-    modules = (kernels, error_likelihood, examine)
-    defined = {x for module in modules for x in vars(module).values() if isinstance(x, Kernel)}
-    assert {kernel for kernel, _ in calls} == defined
-
-    for (kernel, _), (recipe, arguments) in calls.items():
-        with jax.enable_x64(True):
-            traced = kernel.jitted.trace(replace(recipe, platform="gpu"), *arguments)
-            text = traced.lower(lowering_platforms=("cuda",)).as_text()
-        assert "stablehlo" in text
-        assert not re.search("callback|custom_call|xla_cpu", text)
+    calibration = {x for x in vars(error_likelihood).values() if isinstance(x, Kernel)}
+    stages = {"prepare", "fit_pilot", "sample_likelihood", "fit_with_tails", "conclude"}
+    stages |= {"states_at_hits", "log_posterior_curve"}
+    assert calibration <= {kernel for kernel, _ in calls}
+    assert stages <= {kernel.portable.__name__ for kernel, _ in calls}
+    for (kernel, _), (options, arguments) in calls.items():
+        assert_lowers_for_cuda(kernel.portable, options, *arguments)
 
 
 def test_a_routine_may_have_an_argument_that_it_does_not_need():
     @Kernel
-    @native_routine
-    def doubled(recipe, unused, times):
+    def doubled(options, unused, times):
         return jax.lax.fori_loop(0, times, lambda _, x: (2 * unused, 2 * x)[1], 1)
 
-    assert doubled(kernels.Recipe("paper", 2, ()), np.ones(3), np.int32(4)) == 16
+    assert doubled(OPTIONS, np.ones(3), np.int32(4)) == 16
 
 
-def test_a_jax_that_refuses_the_tuning_gives_the_same_result(monkeypatch):
-    monkeypatch.setitem(compiling._CPU_OPTIONS, "xla_cpu_no_such_option", True)
-    total = Kernel(native_routine(lambda recipe, x: x.sum()))
+@pytest.mark.parametrize("dropped", ["option", "module"])
+def test_a_jax_that_refuses_the_tuning_gives_the_same_result(monkeypatch, dropped):
+    if dropped == "option":
+        monkeypatch.setitem(xla.CPU_OPTIONS, "xla_cpu_no_such_option", True)
+    else:
+        monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
+    total = Kernel(lambda options, x: x.sum())
     with pytest.warns(UserWarning, match="refuses jaxtrack's CPU tuning"):
-        assert total(kernels.Recipe("paper", 2, ()), np.ones(3)) == 3
-    assert total(kernels.Recipe("paper", 2, ()), np.full(3, 2.0)) == 6
+        assert total(OPTIONS, np.ones(3)) == 3
+    assert total(OPTIONS, np.full(3, 2.0)) == 6
+
+
+def test_a_fault_of_a_kernel_is_not_blamed_on_the_tuning():
+    with pytest.raises(TypeError, match="reshape"):
+        Kernel(lambda options, x: x.reshape(2))(OPTIONS, np.ones(3))
 
 
 def test_a_small_sample_takes_a_length_that_is_compiled():
@@ -77,15 +109,14 @@ def record(*arguments):
     return result
 Kernel.__call__ = record
 tracks = jt.read({str(DATA / "silicon.parquet")!r}).take(numpy.arange(2000) % 1000)
-fit = jt.fit(tracks, jt.get_detector("silicon").replace(floating=False), model="paper")
+fit = jt.fit(tracks, "silicon", model="paper")
 numpy.savez({str(tmp_path / "fit.npz")!r}, p=fit.p, devices=len(used))
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     subprocess.run([sys.executable, "-c", program], env=environment, check=True)
     with np.load(tmp_path / "fit.npz") as found:
         assert found["devices"] == 2
-        fixed = jt.get_detector("silicon").replace(floating=False)  # which takes no shortcut
-        alone = jt.fit(geant4("silicon"), fixed, model="paper")
+        alone = jt.fit(geant4("silicon"), "silicon", model="paper")
         assert np.isfinite(alone.p).mean() > 0.9
         np.testing.assert_array_equal(found["p"], np.tile(alone.p, 2))
 
@@ -93,12 +124,12 @@ numpy.savez({str(tmp_path / "fit.npz")!r}, p=fit.p, devices=len(used))
 def test_one_long_track_does_not_pad_the_short_ones():
     counts = np.r_[np.full(5000, 56), 200_000]
     lengths = padded_lengths(counts, shape_cost=4e6)
-    todo = list(blocks(np.arange(len(counts)), counts, lengths, "cpu"))
+    todo = list(blocks(counts, lengths, "cpu"))
     assert sorted(np.concatenate([b.tracks[: b.used] for b in todo])) == list(range(len(counts)))
     assert sum(block.length * len(block.tracks) for block in todo) < 6 * counts.sum()
 
 
 def test_a_gpu_gets_wide_blocks():
     counts = np.full(100_000, 56)
-    block = next(blocks(np.arange(len(counts)), counts, np.array([64]), "gpu"))
+    block = next(blocks(counts, np.array([64]), "gpu"))
     assert len(block.tracks) >= 16384

@@ -68,6 +68,12 @@ def test_direction_and_particle_are_found():
     truth = np.r_[muons.p_true[:32], protons.p_true[:32]]
     assert np.median(abs(fit.p / truth - 1)[right]) < 0.03
 
+    # The likeliest hypothesis has the track's own interval.
+    for end in ("", "_low", "_high"):
+        of_particle = np.where(fit.particle == "muon", fit[f"p_muon{end}"], fit[f"p_proton{end}"])
+        of_direction = np.where(fit.reversed, fit[f"p_backward{end}"], fit[f"p_forward{end}"])
+        np.testing.assert_array_equal([of_particle, of_direction], [fit[f"p{end}"]] * 2)
+
 
 def test_float32_agrees_far_from_the_origin():
     tracks = geant4("lar_2m")

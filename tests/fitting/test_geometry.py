@@ -1,6 +1,7 @@
 """Bounds, inclined tracks, passive layers, one view, and smoothing, on simulated tracks."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -87,3 +88,14 @@ def test_a_track_that_curls_keeps_its_length():
     fit = jt.fit(tracks, "gas", model="paper")
     assert np.median(fit.length) == pytest.approx(29.9, rel=0.01)
     assert scores(fit)["coverage"] == pytest.approx(0.68, abs=0.045)
+
+
+@pytest.mark.filterwarnings("ignore::jaxtrack.InputWarning")
+def test_each_hypothesis_has_the_interval_of_a_fit_under_it_alone():
+    tracks = jt.simulate("silicon", 150, tracks=20, seed=7, model="gaussian", particle="muon")
+    fit = partial(jt.fit, tracks, "silicon", model="gaussian", particle="muon")
+    together = {**fit(particle="muon,proton"), **fit(direction="auto")}
+    alone = {"muon": fit(), "proton": fit(particle="proton"), "backward": fit(direction="backward")}
+    for name, own in (alone | {"forward": alone["muon"]}).items():
+        for end in ("", "_low", "_high"):
+            np.testing.assert_allclose(together[f"p_{name}{end}"], own[f"p{end}"], rtol=1e-4)

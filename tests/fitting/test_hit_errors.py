@@ -55,6 +55,14 @@ def test_one_track_pays_for_not_knowing_its_errors(tracks):
     assert measured.p_low[0] < known.p_low[0] < known.p_high[0] < measured.p_high[0]
 
 
+def test_examine_pays_as_fit_does(tracks):
+    fit = jt.fit(tracks.take(0), "lar", sigma="fit")
+    seen = jt.examine(tracks.take(0), "lar", sigma="fit").fit
+    assert list(seen) == list(fit)
+    for name in fit:
+        np.testing.assert_array_equal(seen[name], fit[name])
+
+
 def test_calibrate_writes_a_detector_file(tracks, tmp_path):
     hits, output = tmp_path / "hits.parquet", tmp_path / "calibrated.toml"
     write_tracks(hits, tracks.take(slice(64)))

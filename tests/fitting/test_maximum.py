@@ -5,12 +5,9 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxtrack.fitting.frugal_search import frugal_search
-from jaxtrack.fitting.stages import Runner
 from scipy.optimize import brentq, minimize_scalar
 
 import jaxtrack as jt
-from jaxtrack.fitting import stages
 from jaxtrack.tracks.convert import as_tracks
 from tests.fitting.samples import dense_log_likelihood, paper_track
 
@@ -53,9 +50,9 @@ def sample():
     return awkward_sample(own_errors=True)
 
 
-@pytest.fixture(scope="module", params=["kernels", "shortcut"])
+@pytest.fixture(scope="module", params=["own errors", "one error"])
 def either_way(request, sample):
-    return sample if request.param == "kernels" else awkward_sample(own_errors=False)
+    return sample if request.param == "own errors" else awkward_sample(own_errors=False)
 
 
 def test_the_momentum_is_the_highest_maximum(either_way):
@@ -96,49 +93,6 @@ def test_a_prior_moves_the_maximum(sample):
     for curve, p in zip(curves, fit.p, strict=True):
         expected = dense_maximum(lambda x, curve=curve: curve(x) - (x - np.log(200)) ** 2)
         assert np.log(p) == pytest.approx(expected, abs=1e-4)
-
-
-def test_stragglers_get_the_same_result_later(sample, monkeypatch):
-    given, _, fit = sample
-    late, run = [], Runner._fit_block
-    monkeypatch.setattr(stages, "_FEW_BLOCKS", 0)
-    monkeypatch.setattr(Runner, "_fit_block", lambda *a: late.append(run(*a)) or late[-1])
-    hurried = jt.fit(given, "lar", model="paper", paraxial=True)
-    assert sum(part.late.sum() for part in late) > 10
-    for name in fit:
-        np.testing.assert_array_equal(hurried[name], fit[name])
-
-
-def test_the_frugal_search_finds_smooth_peaks_in_few_trials_and_rough_ones_too():
-    rng, trials = np.random.default_rng(2), []
-    peak, width = rng.uniform(4, 6, 200), rng.uniform(0.03, 0.3, 200)
-    wall = np.where(np.arange(200) < 20, peak + 0.8 * width, np.inf)  # as a prior can make
-
-    def curve(theta):
-        trials.append(np.sum(~np.isnan(theta), axis=0))
-        return np.where(theta > wall, -1e12, -(((theta - peak) / width) ** 2) / 2)
-
-    limits = np.broadcast_to([[0.0], [12.0]], (2, 200))
-    found = frugal_search(curve, peak + width * rng.normal(0, 0.5, 200), -(width**-2), limits)
-    assert np.sum(trials, axis=0)[20:].mean() < 6.5
-    np.testing.assert_allclose((found.theta - peak)[20:] / width[20:], 0, atol=0.03)
-    np.testing.assert_allclose((peak - found.low)[20:] / width[20:], 1, atol=0.03)
-    np.testing.assert_allclose((found.theta - peak)[:20] / width[:20], 0, atol=0.1)
-    assert np.all(abs(found.high - np.minimum(peak + width, wall)) < 0.03 * width)
-
-
-def test_the_frugal_search_is_steady_under_rounding_where_the_curve_is_nearly_level():
-    rng = np.random.default_rng(3)
-    peak, depth = rng.uniform(3, 5, 5000), rng.uniform(0.1, 1, 5000)
-    pilot, limits = peak + rng.normal(0, 0.3, 5000), np.broadcast_to([[-2.0], [12.0]], (2, 5000))
-
-    def found(rounding):
-        def curve(theta):  # of a particle that may just have stopped
-            return rng.normal(-depth * np.expm1(1.5 * (theta - peak)) ** 2, rounding)
-
-        return frugal_search(curve, pilot, -45 * depth, limits).theta
-
-    assert np.max(abs(found(1e-5) - found(0))) < 0.02
 
 
 def test_the_posterior_curve_and_its_width(sample):

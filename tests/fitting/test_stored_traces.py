@@ -5,12 +5,13 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pytest
-from jaxtrack.fitting.kernels import Recipe
 
 import jaxtrack as jt
+from jaxtrack.inference.setup import Options
+from jaxtrack.physics.models import PAPER
 from jaxtrack.runtime import stored_traces
 
-RECIPE = Recipe("paper", 2, ())
+OPTIONS = Options(PAPER, 2, ())
 
 
 @pytest.fixture
@@ -19,14 +20,14 @@ def run(tmp_path):
     before, traces = jax.config.jax_compilation_cache_dir, []
     jax.config.update("jax_compilation_cache_dir", str(tmp_path))
 
-    def kernel(recipe, x, detector):
-        traces.append(recipe)
-        return {"y": x * recipe.views * detector.medium.radiation_length * detector.pitch}
+    def kernel(options, x, detector):
+        traces.append(options)
+        return {"y": x * options.views * detector.medium.radiation_length * detector.pitch}
 
-    def call(recipe=RECIPE, x=(1.0,), detector="lar"):
+    def call(options=OPTIONS, x=(1.0,), detector="lar"):
         traces.clear()
         fresh = jax.jit(stored_traces.with_stored_trace(kernel), static_argnums=0)
-        result = fresh(recipe, np.float32(x), jt.get_detector(detector))
+        result = fresh(options, np.float32(x), jt.get_detector(detector))
         return float(result["y"].sum()), bool(traces)
 
     kernel.__module__ = "jaxtrack.test"
@@ -39,10 +40,10 @@ def test_only_other_numbers_reuse_a_trace(run, monkeypatch):
     assert run() == (pytest.approx(8.4), True)
     assert run(x=[2.0], detector=lar.replace(pitch=1.0)) == (pytest.approx(56), False)
     assert run(x=[1.0, 1.0]) == (pytest.approx(16.8), True)
-    assert run(replace(RECIPE, views=1)) == (pytest.approx(4.2), True)
+    assert run(replace(OPTIONS, views=1)) == (pytest.approx(4.2), True)
     denser = lar.replace(medium=replace(lar.medium, radiation_length=7.0))
     assert run(detector=denser) == (pytest.approx(4.2), True)
-    assert run(replace(RECIPE, prior=abs))[1] and run(replace(RECIPE, prior=abs))[1]
+    assert run(replace(OPTIONS, prior=abs))[1] and run(replace(OPTIONS, prior=abs))[1]
     monkeypatch.setattr(stored_traces, "SOURCE_DIGEST", "of another version")
     assert run()[1]
 

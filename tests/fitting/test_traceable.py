@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxtrack.fitting.screening import screen
 
 import jaxtrack as jt
-from jaxtrack.fitting.settings import Settings
 from jaxtrack.runtime.xla import quick_compilation
+from jaxtrack.tracks.layers import find_layers
+from jaxtrack.tracks.rows import Rows
 
 HITS = 14
 BULK = jt.Detector.bulk("liquid_argon", sigma=[0.02, 0.03, 0.01], pitch=2, length=2 * HITS)
@@ -146,7 +146,7 @@ def test_the_likelihood_peaks_at_the_estimate_and_guides_a_momentum_that_is_too_
         (np.zeros((2, 5, 3)), {}, "jax.vmap"),
         ("hits.csv", {}, "rows of x, y, z"),
         (np.zeros((5, 3)), {"mask": 4}, "True or False"),
-        (np.zeros((5, 3)), {"model": "moliere"}, "no gradient"),
+        (np.zeros((5, 3)), {"model": "molier"}, "did you mean 'moliere'"),
     ],
 )
 def test_bad_input_is_refused(hits, options, message, x64):
@@ -164,5 +164,7 @@ def test_a_thick_layer_close_behind_a_thin_one_keeps_its_hit():
     stack = jt.Detector.stack(
         z=[0, 0.02, 1], thickness=[0.02, 0.5, 0.1], material="silicon", sigma=1
     )
-    track = jt.Tracks(np.outer(stack.z, [0, 0, 1]), np.array([0, 3]))
-    assert list(screen(track, Settings.of(stack)).layer) == [0, 1, 2]
+    layer, off_plane, _ = find_layers(
+        Rows(jnp.asarray(stack.z)[:, None], jnp.array([3])), jax.device_put(stack)
+    )
+    assert list(layer[:, 0]) == [0, 1, 2] and not off_plane.any()

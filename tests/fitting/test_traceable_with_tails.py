@@ -1,0 +1,126 @@
+"""The default model under `jit`, `vmap` and `grad`, against `fit` and finite differences."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxtrack as jt
+from jaxtrack.runtime.xla import quick_compilation
+
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.usefixtures("x64"),
+    pytest.mark.filterwarnings("ignore::jaxtrack.InputWarning"),
+]
+PLANES, GOOD = 14, 6
+STACK = jt.Detector.stack(
+    z=np.cumsum(np.linspace(1, 2, PLANES)),
+    thickness=np.linspace(0.03, 0.08, PLANES),
+    material="silicon",
+    sigma=np.linspace(0.004, 0.008, PLANES),
+    particle="muon",
+)
+ARGON = jt.get_detector("lar").replace(length=18.0)
+
+
+def jit(function):
+    return jax.jit(function, compiler_options=quick_compilation())
+
+
+def momentum(hits, detector, **options):
+    return jt.estimate_momentum(hits, detector, model="moliere", **options)
+
+
+def batch(detector, p, good=GOOD):
+    """Good tracks, of which the first has an outlier and the second gaps, and four bad ones."""
+    made = jt.simulate(detector, p, tracks=good, seed=1, direction=(0.3, 0.2, 1))
+    n = made.n_hits.min()
+    hits = np.array([points[:n] for points in made])
+    z, there_and_back = hits[0, :, 2], [*range(0, n, 2), *reversed(range(1, n, 2))]
+    straight = np.column_stack([0 * z, 0 * z, z])
+    hits = np.concatenate([hits, [straight, hits[0], hits[0], hits[0, there_and_back]]])
+    hits[0, n // 2, 0] += 1.5 if detector.is_bulk else 0.3
+    hits[1, [2, -2, -1]] = hits[good + 1, 2:] = hits[good + 2] = np.nan
+    return hits
+
+
+@pytest.fixture(scope="module")
+def hits():
+    return batch(STACK, 150.0)
+
+
+@pytest.fixture(scope="module")
+def gradient():
+    """Of the sum of ln p over the tracks that have one, and the momenta."""
+
+    def total(hits, detector):
+        p = jax.vmap(momentum, (0, None))(hits, detector)
+        return jnp.where(jnp.isfinite(p), jnp.log(p), 0).sum(), p
+
+    return jit(jax.grad(total, (0, 1), has_aux=True))
+
+
+def test_it_equals_fit_in_a_stack(hits, gradient):
+    fit = jt.fit(hits, STACK)
+    assert list(fit.status[GOOD - 1 :]) == ["ok", "straight", *["too_few_hits"] * 2, "out_of_order"]
+    assert fit.n_stray[0] == 1
+    np.testing.assert_allclose(gradient(hits, STACK)[1], fit.p, rtol=1e-3)
+
+
+@pytest.mark.parametrize("bunching", [False, True])
+def test_it_equals_fit_in_a_bulk(bunching):
+    hits = batch(ARGON, 130.0, good=40)
+    fit = jt.fit(hits, ARGON, bunching=bunching)
+    assert np.isfinite(fit.p).sum() > 30 and fit.n_stray[0] == 1
+    p = jit(jax.vmap(lambda track: momentum(track, ARGON, bunching=bunching)))(hits)
+    np.testing.assert_allclose(p, fit.p, rtol=1e-3)
+
+
+def test_gradients_match_finite_differences_beside_bad_tracks(hits, gradient):
+    leaves, tree = jax.tree.flatten((hits, STACK))
+    slopes = jax.tree.leaves(gradient(hits, STACK)[0])
+    assert all(np.isfinite(slope).all() for slope in slopes)
+    assert not slopes[0][GOOD:].any() and not slopes[0][np.isnan(hits)].any()
+    assert not slopes[0][0, PLANES // 2].any()  # the outlier
+
+    random, found, expected = np.random.default_rng(2), [], []
+    for index, (leaf, slope) in enumerate(zip(leaves, slopes, strict=True)):
+        step = 1e-7 * random.normal(size=np.shape(leaf))
+
+        def moved(by, index=index, leaf=leaf):
+            changed = tree.unflatten([*leaves[:index], leaf + by, *leaves[index + 1 :]])
+            return np.log(gradient(*changed)[1][:GOOD]).sum()
+
+        found.append((slope * step).sum())
+        expected.append((moved(step) - moved(-step)) / 2)
+    np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-13)
+    assert np.sum(np.abs(expected) > 1e-10) >= 5  # hits, sigma, correlation, z and thickness
+
+
+def test_forward_mode_equals_reverse_mode(hits, gradient):
+    def log_momentum(sigma):
+        return jnp.log(momentum(hits[0], STACK.replace(sigma=sigma)))
+
+    alone = np.concatenate([hits[:1], np.nan * hits[1:]])
+    expected = gradient(alone, STACK)[0][1].sigma
+    assert abs(expected).max() > 0.1
+    np.testing.assert_allclose(jit(jax.jacfwd(log_momentum))(STACK.sigma), expected, atol=1e-6)
+
+
+def test_the_likelihood_is_the_curve_of_a_fit_with_a_flat_prior(hits):
+    """With a prior, the fit maximises the likelihood itself, with no correction of its median."""
+    seen = jt.examine(hits[0], STACK, prior=jnp.zeros_like)
+    near = np.flatnonzero(seen.log_posterior > -3)[::10]
+
+    def total(hits, p):
+        values = jax.vmap(lambda one: jt.log_likelihood(p, one, STACK, model="moliere"))(hits)
+        return values[0].sum(), values
+
+    compiled, p = jit(jax.grad(total, (0, 1), has_aux=True)), seen.p[near]
+    (by_hit, by_p), values = compiled(hits, p)
+    assert len(near) > 5 and np.ptp(values[0] - seen.log_posterior[near]) < 1e-3
+    assert np.isfinite(values[: GOOD + 1]).all() and np.isnan(values[GOOD + 1 :]).all()
+    assert np.isfinite(by_hit).all()
+    above, below = (compiled(hits, p + step)[1][0] for step in (1e-4, -1e-4))
+    np.testing.assert_allclose(by_p, (above - below) / 2e-4, rtol=1e-5, atol=1e-8)
