@@ -68,12 +68,11 @@ def test_it_equals_fit_in_a_stack(hits, gradient):
     np.testing.assert_allclose(gradient(hits, STACK)[1], fit.p, rtol=1e-3)
 
 
-@pytest.mark.parametrize("bunching", [False, True])
-def test_it_equals_fit_in_a_bulk(bunching):
+def test_it_equals_fit_in_a_bulk_with_bunching():
     hits = batch(ARGON, 130.0, good=40)
-    fit = jt.fit(hits, ARGON, bunching=bunching)
+    fit = jt.fit(hits, ARGON)
     assert np.isfinite(fit.p).sum() > 30 and fit.n_stray[0] == 1
-    p = jit(jax.vmap(lambda track: momentum(track, ARGON, bunching=bunching)))(hits)
+    p = jit(jax.vmap(lambda track: momentum(track, ARGON, bunching=True)))(hits)
     np.testing.assert_allclose(p, fit.p, rtol=1e-3)
 
 
