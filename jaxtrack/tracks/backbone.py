@@ -1,89 +1,137 @@
-"""The chain of hits that runs through a cloud from one end of its track to the other."""
+"""The chain of points that runs through each cloud from one end of its track to the other.
+
+All tracks share one sparse graph, in which no link joins two of them. `owner` gives each point's
+track: it starts at 0 and rises in steps of 1.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra, minimum_spanning_tree
 from scipy.spatial import KDTree
 
 NEIGHBOURS = 12
-BRANCHES_TRIED = 8
+_APART = 1e30  # the distance between tracks, along a fourth axis
 
 
-def backbone(points: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
-    """The chain's hits in order, and every hit's distance along the track from the first of them.
+class Backbone(NamedTuple):
+    """The chains of all tracks.
 
-    Hits within `reach` of each other are linked, so that the chain need not zigzag through noise.
-    Longer links are made only where they are the shortest way to join the cloud. The points must
-    be distinct.
+    Attributes:
+        chain: the points of the chains in order, track after track.
+        along: each point's distance through the graph from the start of its chain.
+        root: the point of the chain that each point is nearest to, through the graph.
     """
-    graph = _links(points, reach)
-    start = int(dijkstra(graph, directed=False, indices=0).argmax())
-    for _ in range(2):  # settle one end, then the other from there
-        distance, previous = dijkstra(
-            graph, directed=False, indices=start, return_predecessors=True
-        )
-        chain = _path(previous, int(distance.argmax()))
-        chain = _straightest(points, graph, chain, previous, reach)
-        start = int(chain[-1])
-    return chain, distance
+
+    chain: np.ndarray
+    along: np.ndarray
+    root: np.ndarray
 
 
-def _links(points: np.ndarray, reach: float) -> csr_array:
-    size = len(points)
-    lengths, others = KDTree(points).query(points, min(NEIGHBOURS + 1, size))
-    own = np.repeat(np.arange(size), lengths.shape[1] - 1)
-    near = coo_array((lengths[:, 1:].ravel(), (own, others[:, 1:].ravel())), (size, size)).tocsr()
-    tree = minimum_spanning_tree(near)
-    while (pieces := connected_components(tree, directed=False))[0] > 1:
-        tree = minimum_spanning_tree(tree.maximum(_bridges(points, *pieces)))
+def link_hits(points: np.ndarray, owner: np.ndarray, reach: float) -> csr_array:
+    """Link distinct hits within `reach`, so that the chain need not zigzag through noise.
+
+    Longer links are made only where they are the shortest way to join a cloud.
+    """
+    tree = _tree(points, owner)
+    lengths, others = tree.query(tree.data, range(2, NEIGHBOURS + 2), distance_upper_bound=_APART)
+    own, rank = np.nonzero(np.isfinite(lengths))
+    near = csr_array((lengths[own, rank], (own, others[own, rank])), (len(points),) * 2)
+    spanning = _joined(minimum_spanning_tree(near), points, owner)
     near.data[near.data > reach] = 0
-    return tree.maximum(near)
+    return spanning.maximum(near)
 
 
-def _bridges(points: np.ndarray, count: int, piece: np.ndarray) -> csr_array:
-    """The shortest link from each piece to any other."""
-    length, target = np.full(len(points), np.inf), np.zeros(len(points), int)
-    for bit in range((int(count) - 1).bit_length()):  # any two pieces differ in some bit
-        side = (piece >> bit) & 1 == 1
-        for here in (side, ~side):
-            rows, there = np.flatnonzero(here), np.flatnonzero(~here)
-            found, index = KDTree(points[there]).query(points[rows])
-            nearer = found < length[rows]
-            length[rows[nearer]], target[rows[nearer]] = found[nearer], there[index[nearer]]
-    by_length = np.argsort(length, kind="stable")
-    rows = by_length[np.unique(piece[by_length], return_index=True)[1]]
-    return coo_array((length[rows], (rows, target[rows])), (len(points),) * 2).tocsr()
+def link_cells(points: np.ndarray, owner: np.ndarray, reach: float) -> csr_array:
+    """The same for the centres of cells, which is faster as only a few can be within `reach`."""
+    one, other = _tree(points, owner).query_pairs(reach, output_type="ndarray").T
+    steps = points.take(one, axis=0) - points.take(other, axis=0)
+    lengths = np.sqrt(np.einsum("ij,ij->i", steps, steps))
+    return _joined(csr_array((lengths, (one, other)), (len(points),) * 2), points, owner)
 
 
-def _path(previous: np.ndarray, end: int) -> np.ndarray:
-    steps, path = previous.tolist(), [end]
-    while steps[path[-1]] >= 0:
-        path.append(steps[path[-1]])
+def backbone(points: np.ndarray, owner: np.ndarray, graph: csr_array, reach: float) -> Backbone:
+    """The longest chain through each cloud, unless a fork near an end has a straighter arm."""
+    graph = graph.maximum(graph.T)
+    firsts = np.flatnonzero(np.diff(owner, prepend=-1))
+    ends = _farthest(dijkstra(graph, indices=firsts, min_only=True), owner)
+    for _ in range(2):  # settle one end, then the other from there
+        along, previous, _ = dijkstra(graph, indices=ends, return_predecessors=True, min_only=True)
+        ends = _farthest(along, owner)
+        chain = _paths(previous, ends)
+        away, _, root = dijkstra(graph, indices=chain, return_predecessors=True, min_only=True)
+        tips = _straighter_tips(points, owner, Backbone(chain, along, root), away, ends, reach)
+        ends[owner[tips]] = tips
+    if len(tips):
+        chain = _paths(previous, ends)
+        root = dijkstra(graph, indices=chain, return_predecessors=True, min_only=True)[2]
+    return Backbone(chain, along, root)
+
+
+def _tree(points: np.ndarray, owner: np.ndarray) -> KDTree:
+    return KDTree(np.c_[points, 2 * _APART * owner], balanced_tree=False, compact_nodes=False)
+
+
+def _joined(graph: csr_array, points: np.ndarray, owner: np.ndarray) -> csr_array:
+    """The graph with the shortest links that make one piece of each track."""
+    while (pieces := connected_components(graph, directed=False))[0] > owner[-1] + 1:
+        piece = pieces[1] - pieces[1][np.searchsorted(owner, owner)]  # from 0 in each track
+        broken = np.flatnonzero(np.bincount(owner, piece)[owner])
+        length, target = np.full(len(points), np.inf), np.zeros(len(points), int)
+        for bit in range(int(piece.max()).bit_length()):  # any two pieces differ in some bit
+            side = (piece[broken] >> bit) & 1 == 1
+            for rows, there in ((broken[side], broken[~side]), (broken[~side], broken[side])):
+                found, index = _tree(points[there], owner[there]).query(
+                    np.c_[points[rows], 2 * _APART * owner[rows]], distance_upper_bound=_APART
+                )
+                nearer = found < length[rows]
+                length[rows[nearer]], target[rows[nearer]] = found[nearer], there[index[nearer]]
+        rows = broken[_farthest(-length[broken], pieces[1][broken])]
+        bridges = np.maximum(length[rows], 1e-9)  # a length of 0 would be no link
+        graph = graph.maximum(csr_array((bridges, (rows, target[rows])), graph.shape))
+    return graph
+
+
+def _farthest(distance: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """The first row with the greatest distance in each group."""
+    greatest = np.full(group.max(initial=0) + 1, -np.inf)
+    np.maximum.at(greatest, group, distance)
+    rows = np.flatnonzero(distance == greatest[group])
+    return rows[np.unique(group[rows], return_index=True)[1]]
+
+
+def _paths(previous: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    steps, path = previous.tolist(), []
+    for point in ends[::-1].tolist():
+        while point >= 0:
+            path.append(point)
+            point = steps[point]
     return np.array(path[::-1])
 
 
-def _straightest(
-    points: np.ndarray, graph: csr_array, chain: np.ndarray, previous: np.ndarray, reach: float
+def _straighter_tips(
+    points: np.ndarray,
+    owner: np.ndarray,
+    found: Backbone,
+    away: np.ndarray,
+    ends: np.ndarray,
+    reach: float,
 ) -> np.ndarray:
-    """The farthest hit may end a delta ray. At a fork, the track is the straighter arm."""
-    away, _, root = dijkstra(
-        graph, directed=False, indices=chain, return_predecessors=True, min_only=True
-    )
-    along = np.append(0, np.linalg.norm(np.diff(points[chain], axis=0), axis=1).cumsum())
-    for _ in range(BRANCHES_TRIED):
-        tip = int(away.argmax())
-        arm = away[tip]
-        if arm < 2 * reach:
-            break
-        away[root == root[tip]] = 0
-        fork = along[chain == root[tip]][0]
-        if fork < along[-1] / 2 or along[-1] - fork > 10 * arm:
-            continue
-        places = fork + np.array([-max(arm, 4 * reach) - reach, -reach, arm])
+    """The farthest point may end a delta ray. At a fork, the track is the straighter arm."""
+    fork, length = found.along[found.root], found.along[ends][owner]
+    tips = np.flatnonzero((away >= 2 * reach) & (fork >= length / 2) & (length - fork <= 10 * away))
+    tips = tips[_farthest(away[tips], found.root[tips])]
+    edges = np.searchsorted(owner[found.chain], np.arange(len(ends) + 1))
+    chosen: dict[int, int] = {}
+    for tip in tips[np.argsort(away[tips], kind="stable")]:  # the longest arm has the last word
+        arm, chain = away[tip], found.chain[edges[owner[tip]] : edges[owner[tip] + 1]]
+        places = fork[tip] + np.array([-max(arm, 4 * reach) - reach, -reach, arm])
+        along = found.along[chain]
         back, before, ahead = np.stack([np.interp(places, along, x) for x in points[chain].T], 1)
         if _angle(before - back, points[tip] - before) < _angle(before - back, ahead - before) / 2:
-            return _path(previous, tip)
-    return chain
+            chosen[owner[tip]] = tip
+    return np.array(list(chosen.values()), int)
 
 
 def _angle(one: np.ndarray, other: np.ndarray) -> float:

@@ -1,108 +1,122 @@
-"""Putting a cloud of hits in order along its track.
+"""Putting clouds of hits in order along their tracks.
 
-Going from each hit to its nearest neighbour would choose the order that makes the noise look
-smooth, and so hide scattering. Here the order is that of the hits' projections on a smooth curve.
+A thin cloud keeps its own hits (`projection`). A thick one gives a point for each slice (`slices`).
 """
 
+from dataclasses import replace
+from itertools import pairwise
+
 import numpy as np
-from scipy.spatial import KDTree
 
 from jaxtrack.errors import InputError
-from jaxtrack.tracks.backbone import backbone
 from jaxtrack.tracks.cleaning import LARGEST_COORDINATE
-from jaxtrack.tracks.container import Tracks, offsets_of
+from jaxtrack.tracks.container import Tracks, joined_hits, offsets_of
+from jaxtrack.tracks.local_lines import dot
+from jaxtrack.tracks.projection import ordered_rows
+from jaxtrack.tracks.slices import sliced, weights_of
 
-# In units of the hit error:
-REACH = 5.0  # hits this close are neighbours, and the curve is smoothed over this length
-TRIM = 4.5  # hits farther from the curve belong to a side branch
+MOST_HITS = 500_000  # a metre of muon in argon has about 850 voxels of 3 mm
+PROBES = 32  # hits at which a cloud's spacing is measured
+_PIECE = 100_000  # hits that are ordered together
+# Directions near each axis, along which no two points of a lattice tie.
+_SWEEPS = np.array([np.roll([1, 1 / np.pi, np.exp(-2)], axis) for axis in range(3)])
 
 
 def order(tracks: Tracks, *, sigma: float, planes: bool = False) -> Tracks:
-    """Each track's hits in order along it, from the end nearest its first row, less side branches.
+    """Each track's points in order along it, from the end nearest its first row.
+
+    Side branches are left out, and the voxels of a thick cloud are merged into slices.
 
     Args:
         tracks: cleaned tracks.
-        sigma: the typical hit error in cm.
+        sigma: the typical hit error in cm. A thick cloud takes its scales from itself instead.
         planes: whether z is exact. The order is then that of z, with one hit in each plane.
     """
     if not (np.isfinite(sigma) and sigma > 0):
         raise InputError("Ordering hits needs their error: give a positive sigma.")
-    kept = [np.empty(0, np.int64)]
-    for start, end in zip(tracks.offsets[:-1], tracks.offsets[1:], strict=True):
-        kept.append(start + _order_one(tracks.points[start:end], float(sigma), planes))
-    return tracks.with_rows(np.concatenate(kept), offsets_of([len(rows) for rows in kept[1:]]))
+    if (most := tracks.n_hits.max(initial=0)) > MOST_HITS:
+        raise InputError(
+            f"One track has {most:,} hits, and at most {MOST_HITS:,} can be put in order. They are"
+            " probably many tracks with no track id: name its column with --columns track_id=NAME."
+        )
+    if not len(tracks.points):
+        return tracks
+    found = joined_hits([_order_piece(p, float(sigma), planes) for p in tracks.pieces(_PIECE)])
+    return replace(
+        tracks,
+        points=found.points,
+        offsets=found.offsets,
+        sigma=found.sigma,
+        hit_columns=found.hit_columns,
+    )
 
 
-def _order_one(cloud: np.ndarray, sigma: float, planes: bool) -> np.ndarray:
-    usable = np.flatnonzero((np.abs(cloud) < LARGEST_COORDINATE).all(axis=1))
-    if len(usable) == 0:
-        return usable
-    # Sorted, so that the result does not depend on the order of the rows.
-    points, first = np.unique(np.round(cloud[usable] / sigma, 6), axis=0, return_index=True)
-    rows = usable[first]
-    if len(rows) < 3:
-        return np.sort(rows)
-    points -= points[0]
-    along, distance, keep = _follow(points)
-    if planes:
-        along = points[:, 2]
-        best = np.lexsort((distance, along))
-        keep = np.zeros(len(rows), bool)
-        keep[best[np.unique(along[best], return_index=True)[1]]] = True
-    rows = rows[keep][np.argsort(along[keep], kind="stable")]
-    to_ends = np.linalg.norm(cloud[rows[[0, -1]]] - cloud[usable[0]], axis=1)
-    return rows if to_ends[0] <= to_ends[1] else rows[::-1]
+def _order_piece(tracks: Tracks, sigma: float, planes: bool) -> Tracks:
+    usable = np.abs(tracks.points) < LARGEST_COORDINATE
+    if not usable.all():
+        tracks = tracks.keep_hits(np.asarray(usable.all(axis=1)))
+    if not len(tracks.points):
+        return tracks
+    clouds = _swept(tracks)
+    pitch = np.zeros(len(tracks)) if planes else _voxel_pitch(clouds)
+    thin, thick = (pitch == 0) & (tracks.n_hits > 0), pitch > 0
+    groups = []
+    if thin.any():
+        own = clouds.take(thin)
+        groups.append(own.with_rows(*ordered_rows(own, sigma, planes)))
+    if thick.any():
+        groups.append(sliced(clouds if thick.all() else clouds.take(thick), pitch[thick]))
+    return _arranged(
+        joined_hits(groups), np.r_[np.flatnonzero(thin), np.flatnonzero(thick)], tracks
+    )
 
 
-def _follow(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each hit's place along the track, its distance from it, and whether it belongs to it."""
-    chain, along = backbone(points, REACH)
-    on_chain = np.zeros(len(points), bool)
-    on_chain[chain] = True
-    keep = on_chain
-    for _ in range(3):
-        along, distance = _projected(points, _smooth_curve(points[keep], along[keep]))
-        # The median distance of Gaussian noise is 1.18 errors. More means that sigma is too small.
-        noise = max(1.0, float(np.median(distance[keep])) / 1.18)
-        keep = on_chain | (distance < TRIM * noise)
-    return along, distance, keep
+def _arranged(found: Tracks, which: np.ndarray, tracks: Tracks) -> Tracks:
+    """The points found for `which` of the tracks, in their places and from their first rows."""
+    found, which = found.take(found.n_hits > 0), which[found.n_hits > 0]
+    first, last = found.offsets[:-1], found.offsets[1:] - 1
+    start = tracks.points[tracks.offsets[which]]
+    to_first, to_last = (np.linalg.norm(found.points[end] - start, axis=1) for end in (first, last))
+    turned = to_last < to_first
+    counts, begin, step = np.zeros((3, len(tracks)), int)
+    counts[which], begin[which] = found.n_hits, np.where(turned, last, first)
+    step[which] = np.where(turned, -1, 1)
+    offsets = offsets_of(counts)
+    place = np.arange(offsets[-1]) - offsets[:-1].repeat(counts)
+    return found.with_rows(begin.repeat(counts) + step.repeat(counts) * place, offsets)
 
 
-def _smooth_curve(points: np.ndarray, along: np.ndarray) -> np.ndarray:
-    """Nodes of a curve through the points, by straight-line fits with Gaussian weights."""
-    by_place = np.argsort(along, kind="stable")
-    points, along = points[by_place], along[by_place]
-    starts = np.unique((along - along[0]) // (REACH / 2), return_index=True)[1]
-    nodes = np.unique(np.append(along[starts], along[-1]))
-    if len(nodes) > 2 and nodes[-1] - nodes[-2] < REACH / 4:
-        nodes = np.delete(nodes, -2)
-    low, high = np.searchsorted(along, [nodes - 3 * REACH, nodes + 3 * REACH])
-    edges = offsets_of(high - low)
-    hit = np.arange(edges[-1]) + np.repeat(low - edges[:-1], high - low)
-    offset = (along[hit] - np.repeat(nodes, high - low))[:, None] / REACH
-    weight = np.exp(-0.5 * offset**2)
-
-    def total(values: np.ndarray | float) -> np.ndarray:
-        return np.add.reduceat(weight * values, edges[:-1])
-
-    count, first, second = total(1.0), total(offset), total(offset**2) + 1e-6
-    fitted = second * total(points[hit]) - first * total(offset * points[hit])
-    return fitted / (count * second - first**2)
+def _swept(tracks: Tracks) -> Tracks:
+    """Each cloud sorted along its longest side, so that the order of the rows cannot matter."""
+    rows = np.arange(len(tracks.points))
+    for start, end in pairwise(tracks.offsets.tolist()):
+        if end > start:
+            x, y, z = cloud = np.ascontiguousarray(tracks.points[start:end].T)
+            a, b, c = _SWEEPS[np.ptp(cloud, axis=1).argmax()]
+            rows[start:end] = start + np.argsort(a * x + b * y + c * z)
+    return tracks.with_rows(rows, tracks.offsets)
 
 
-def _projected(points: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each point's place along the line through the nodes, and its distance from that line."""
-    if len(nodes) < 2:
-        return np.zeros(len(points)), np.linalg.norm(points - nodes, axis=1)
-    steps = np.diff(nodes, axis=0)
-    lengths = np.maximum(np.linalg.norm(steps, axis=1), 1e-12)
-    nearest = KDTree(nodes).query(points)[1]
-    segment = np.clip(nearest[:, None] + [-1, 0], 0, len(steps) - 1)
-    relative = points[:, None] - nodes[segment]
-    fraction = np.einsum("psk,psk->ps", relative, steps[segment]) / lengths[segment] ** 2
-    inside = np.clip(fraction, 0, 1)
-    distance = np.linalg.norm(relative - inside[..., None] * steps[segment], axis=2)
-    best = np.arange(len(points)), distance.argmin(axis=1)
-    # Not clipped, or the hits beyond an end or outside a corner would tie.
-    along = np.append(0, lengths.cumsum())[segment] + fraction * lengths[segment]
-    return along[best], distance[best]
+def _voxel_pitch(clouds: Tracks) -> np.ndarray:
+    """The distance between neighbours in each thick cloud, and 0 for a thin one.
+
+    A cloud is thick if hits lie side by side, and are samples of a charge rather than measurements
+    of a position: they are evenly spaced, as on a lattice, or have energies.
+    """
+    pitch, large = np.zeros(len(clouds)), np.flatnonzero(clouds.n_hits > PROBES)
+    start, count = clouds.offsets[large, None, None], clouds.n_hits[large, None, None]
+    probes = count * (2 * np.arange(PROBES)[:, None] + 1) // (2 * PROBES)
+    around = np.clip(probes - PROBES // 2, 0, count - PROBES - 1) + np.arange(PROBES + 1)
+    steps = clouds.points.take(start + around, axis=0) - clouds.points[start + probes]
+    distance = np.sqrt(dot(steps, steps))
+    distance[distance == 0] = LARGEST_COORDINATE
+    nearest = np.sort(distance.min(axis=2), axis=1)
+    least, median = nearest[:, PROBES // 8], nearest[:, PROBES // 2]
+    squares = (nearest / least[:, None]) ** 2  # whole numbers on a lattice
+    even = (np.abs(squares - np.clip(np.rint(squares), 1, 3)) < 0.02).mean(axis=1) >= 0.5
+    spacing = np.where(even, least, median)
+    # A single file of hits has 8 others within 4.5 times their median spacing.
+    abreast = (distance < 4.5 * median[:, None, None]).sum(axis=2).mean(axis=1) / 8
+    thick = np.where(even, abreast > 1.1, (abreast > 2.5) & weights_of(clouds)[1][large])
+    pitch[large] = np.where(thick & (spacing < LARGEST_COORDINATE), spacing, 0)
+    return pitch
