@@ -2,7 +2,8 @@
 
 It prints Markdown tables in percent (see scripts.score), with statistical errors by bootstrap.
 jaxtrack is told the detector, the particle and the hit error, but not which tracks stop, except in
-the rows MODEL_stopping. In the rows MODEL_auto every second track is turned round. The other
+the rows MODEL_stopping. On the reconstructed samples it measures the hit errors itself.
+In the rows MODEL_auto every second track is turned round. The other
 methods get the best of their settings for each sample, and their results are cached. Where tracks
 stop, that setting may measure only their range: a large bias on their first halves shows it.
 """
@@ -32,7 +33,8 @@ LENGTHS = {
     "lar_4m_first_2m": "2 m",
     "lar_4m": "4 m",
 }
-FIGURES = ("resolution", "bias", "coverage", "far")
+FIGURES = ("resolution", "bias", "coverage", "far", "misled", "poor_fit")
+BRIEF = "resolution (bias), coverage, misled, poor_fit"
 
 
 @dataclass(frozen=True)
@@ -41,22 +43,26 @@ class Result:
 
     columns: np.ndarray
     note: str = ""
+    status: np.ndarray | None = None  # other methods have none, and vouch for every answer
 
     def cells(self, which: np.ndarray | slice = slice(None), *, errors: bool = True) -> list[str]:
         """The text for each of `FIGURES`, on these tracks."""
-        columns = self.columns[:, which]
+        columns = [*self.columns[:, which], "ok" if self.status is None else self.status[which]]
         values = score(*columns)
         if values["bias"] > 1e3:  # most tracks have no answer, which would pass for no spread
             values["resolution"] = np.inf
         spreads = score_errors(*columns) if errors else {}
         text = {name: percent(values[name], spreads.get(name), name == "bias") for name in FIGURES}
         if np.isnan(self.columns[1]).all():
-            text["coverage"] = "-"
+            text["coverage"] = text["misled"] = "-"
+        if self.status is None:
+            text["poor_fit"] = "-"
         return list(text.values())
 
     def brief(self, which: np.ndarray | slice = slice(None), *, errors: bool = True) -> str:
-        resolution, bias, coverage, _ = self.cells(which, errors=errors)
-        return f"{resolution} ({bias})" + ("" if coverage == "-" else f", {coverage}")
+        resolution, bias, coverage, _, *flagged = self.cells(which, errors=errors)
+        shares = (share for share in (coverage, *flagged) if share != "-")
+        return ", ".join([f"{resolution} ({bias})", *shares])
 
 
 def percent(value: float, error: float | None, signed: bool) -> str:
@@ -89,7 +95,7 @@ def run_jaxtrack(method: str, path: Path, p_true: np.ndarray) -> Result | None:
         right = np.mean(fit.reversed == turned)
         error = np.sqrt(right * (1 - right) / len(turned))
         note = f"direction right for {percent(right, error, False)}"
-    return Result(np.array([fit.p, fit.p_low, fit.p_high, p_true]), note)
+    return Result(np.array([fit.p, fit.p_low, fit.p_high, p_true]), note, fit.status)
 
 
 def run(method: str, path: Path, cache: Path) -> Result | None:
@@ -116,7 +122,7 @@ def sample_tables(name: str, results: dict[str, Result]) -> str:
         return text
     header = ["method", *(f"{edges[n]:.0f}-{edges[n + 1]:.0f} MeV/c" for n in range(3))]
     rows = [[method, *map(result.brief, thirds)] for method, result in results.items()]
-    return f"{text}\n{table('Resolution (bias), coverage by momentum:', header, rows)}"
+    return text + "\n" + table(f"By momentum: {BRIEF}", header, rows)
 
 
 def overview(title: str, results: dict[str, dict[str, Result]], *, errors: bool) -> str:
@@ -125,7 +131,7 @@ def overview(title: str, results: dict[str, dict[str, Result]], *, errors: bool)
         [label, *(row[m].brief(errors=errors) if m in row else "" for m in methods)]
         for label, row in results.items()
     ]
-    return table(f"## {title}: resolution (bias), coverage", ["", *methods], rows)
+    return table(f"## {title}: {BRIEF}", ["", *methods], rows)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -22,10 +22,19 @@ def test_score_of_a_normal_spread():
     p = 110 + 11 * norm.ppf((np.arange(10000) + 0.5) / 10000)
     figures = score(p, p - 21, p + 1, np.full(len(p), 100))
     expected = {"bias": 0.1, "resolution": 0.1, "coverage": 0.6827, "far": 0}
-    assert figures == pytest.approx(expected, abs=3e-4)
+    assert {name: figures[name] for name in expected} == pytest.approx(expected, abs=3e-4)
     errors = score_errors(p, p - 21, p + 1, np.full(len(p), 100))
     assert errors["coverage"] == pytest.approx(np.sqrt(0.6827 * 0.3173 / len(p)), rel=0.15)
     assert errors["bias"] == pytest.approx(0.11 * np.sqrt(np.pi / 2 / len(p)), rel=0.25)
+
+
+def test_only_a_track_that_is_ok_can_mislead():
+    # The interval reaches 0.1 to either side in 1/p, and the truths lie 2.9 or 3.1 times as far.
+    truth = 1 / np.array([1.29, 0.71, 1.31, 0.69, 1.31, 1.31])
+    status = ["ok"] * 4 + ["poor_fit", "straight"]
+    figures = score(1, 1 / 1.1, 1 / 0.9, truth, status)
+    assert (figures["misled"], figures["poor_fit"]) == pytest.approx((2 / 6, 1 / 6))
+    assert score_errors(1, 1 / 1.1, 1 / 0.9, truth, status)["poor_fit"] == pytest.approx(0.15, 0.2)
 
 
 def test_no_answer_counts_as_infinite_and_uncovered():
