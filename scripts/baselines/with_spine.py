@@ -1,6 +1,7 @@
 """The scattering fit of SPINE (github.com/DeepLearnPhysics/spine), which knows only liquid argon.
 
-It is called as SPINE's own post-processor calls it. It gives no interval.
+It is called as SPINE's own post-processor calls it. It gives no interval. It needs no order
+of the hits, but for the first.
 """
 
 from typing import Any
@@ -15,7 +16,7 @@ def settings(setup: Setup, n_hits: int) -> list[dict[str, Any]]:
         return []
     return [
         {"segment_length": length, "method": method, "own_resolution": own}
-        for length in (3.0, 5.0, 7.0, 10.0, 14.0, 20.0, 30.0, 40.0)
+        for length in (3.0, 5.0, 7.0, 10.0, 14.0, 20.0, 30.0, 40.0, 55.0)
         for method, own in (("bin_pca", True), ("bin_pca", False), ("step", True))
         if length < n_hits * setup.pitch
     ]
