@@ -59,10 +59,15 @@ def smear(
     return table, truth
 
 
+def rounded(values: np.ndarray) -> np.ndarray:
+    """To 1/256 of a cm or an MeV, which is far below any error in argon, and compresses well."""
+    return np.round(values * 256) / 256
+
+
 def write_hits(table: pd.DataFrame, path: Path) -> None:
     """Write compact Parquet. The hits of `smear` lose nothing in float32."""
-    floats = [name for name in table if name != "track_id"]
-    table = table.astype({"track_id": "int32"} | dict.fromkeys(floats, "float32"))
+    types = {name: "int32" if name in ("track_id", "module") else "float32" for name in table}
+    table = table.astype(types)
     pq.write_table(
         pa.Table.from_pandas(table, preserve_index=False).replace_schema_metadata(),
         path,

@@ -48,7 +48,7 @@ def fit_at_best(
     """(tracks, 3) results and a note of the settings. None if the method is not for the sample."""
     setup = Setup.of(sample.detector, sample.beam.particle, sample.sigma)
     options = method.settings(setup, int(np.median([len(points) for points in tracks])))
-    if not options:
+    if not options or (sample.unordered and method is not with_spine):
         return None
     tuning = max(TUNING_TRACKS, len(tracks) // 7)
     wide = sample.beam.p_max >= 10 * sample.beam.p_min
