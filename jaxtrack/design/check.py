@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxtrack.design.performance import Performance, vertex_layers
-from jaxtrack.design.result import Design, Layout
+from jaxtrack.design.result import Candidate, Design
 from jaxtrack.design.spec import Spec
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.fitting.fit import fit_columns
@@ -98,7 +98,7 @@ def checked_tracks(tracks: int) -> int:
     return count(tracks, "The number of tracks to simulate", low=100, high=1_000_000)
 
 
-def _pulls(spec: Spec, layout: Layout, tracks: int, model: str, random: Any) -> np.ndarray:
+def _pulls(spec: Spec, layout: Candidate, tracks: int, model: str, random: Any) -> np.ndarray:
     """(tracks, 1 + views) errors of ln p and of the direction, over those predicted for each."""
     detector, share = layout.detector, np.asarray(layout.tracks.share)
     drawn = np.sort(random.choice(share.size, tracks, p=share.ravel() / share.sum()))

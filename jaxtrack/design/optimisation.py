@@ -12,7 +12,7 @@ from jaxtrack.design.descent import Run
 from jaxtrack.design.performance import WORST_MOMENTUM, Sample
 from jaxtrack.design.polytope import Unmeetable
 from jaxtrack.design.problem import Problem
-from jaxtrack.design.result import Design, Layout, Search
+from jaxtrack.design.result import Candidate, Design, Search
 from jaxtrack.design.space import with_layers
 from jaxtrack.design.spec import Spec
 from jaxtrack.design.spec_file import read_spec
@@ -85,11 +85,11 @@ def _as_given(spec: Spec) -> Problem:
     return Problem(unbound, spec.detector)
 
 
-def _layout(spec: Spec, problem: Problem, point: np.ndarray) -> Layout:
+def _layout(spec: Spec, problem: Problem, point: np.ndarray) -> Candidate:
     objective, _, performance, tracks = problem.assess(point)
     detector = problem.space.detector(point)
     values = {name: problem.space.value(name, point) for name in spec.free}
-    return Layout(detector, objective, performance, values, spending(spec, detector), tracks)
+    return Candidate(detector, objective, performance, values, spending(spec, detector), tracks)
 
 
 def _winner(searches: list[Search]) -> int:
@@ -102,7 +102,7 @@ def _winner(searches: list[Search]) -> int:
     return int(np.argmin(ends - 1e-5 * abs(ends.min()) * converged))
 
 
-def _check_start(spec: Spec, start: Layout) -> None:
+def _check_start(spec: Spec, start: Candidate) -> None:
     if not np.isfinite(start.objective):
         raise InputError("The objective is not finite for the starting detector: check it.")
     blind = (start.tracks.momentum > WORST_MOMENTUM / 2) & (start.tracks.share > 0)

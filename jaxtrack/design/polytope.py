@@ -72,8 +72,8 @@ class Polytope:
                 break
             system = np.vstack([-self.walls.T, np.maximum(excess / scale, -1e6)])
             weights = nnls(system, np.eye(len(system))[-1], maxiter=50 * len(excess))[0]
-            pull = system @ weights
-            x, pressed = x + scale * pull[:-1] / (1 - pull[-1]), pressed | (weights > 0)
+            fitted = system @ weights
+            x, pressed = x + scale * fitted[:-1] / (1 - fitted[-1]), pressed | (weights > 0)
         return x, pressed
 
     def largest(self, row: np.ndarray) -> float:

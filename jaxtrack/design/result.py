@@ -18,7 +18,7 @@ _ADVICE = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Layout:
+class Candidate:
     """One detector, and how it does.
 
     Attributes:
@@ -34,7 +34,7 @@ class Layout:
     tracks: Sample
 
     def __repr__(self) -> str:
-        return f"Layout(objective={self.objective:.5g}, {self.performance})"
+        return f"Candidate(objective={self.objective:.5g}, {self.performance})"
 
 
 class Search(NamedTuple):
@@ -62,12 +62,12 @@ class Design:
     """
 
     spec: Spec
-    start: Layout
-    best: Layout
+    start: Candidate
+    best: Candidate
     searches: tuple[Search, ...]
     winner: Search
     sensitivity: dict[str, np.ndarray]
-    tradeoff: tuple[Layout, ...]
+    tradeoff: tuple[Candidate, ...]
 
     @property
     def converged(self) -> bool:
@@ -85,8 +85,8 @@ class Design:
             return f"Not converged: {_ADVICE[self.winner.outcome]}. All constraints hold."
         ends = np.array([s.history[-1] for s in self.searches if s.layers == self.winner.layers])
         alike = np.isclose(ends, self.winner.history[-1], rtol=_ALIKE, atol=0).sum()
-        doubt = " More starts may find a better one." if alike == 1 else ""
-        return f"Converged: {alike} of {len(ends)} starts reach this optimum to 0.1%.{doubt}"
+        advice = " More starts may find a better one." if alike == 1 else ""
+        return f"Converged: {alike} of {len(ends)} starts reach this optimum to 0.1%.{advice}"
 
     def __repr__(self) -> str:
         start, best = map(self._figures, (self.start, self.best))
@@ -100,7 +100,7 @@ class Design:
         return "\n".join([*lines, self.verdict])
 
     @staticmethod
-    def _figures(layout: Layout) -> dict[str, str]:
+    def _figures(layout: Candidate) -> dict[str, str]:
         momentum, angle, efficiency = layout.performance
         figures = {
             "objective": f"{layout.objective:.5g}",

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxtrack.design.check import Check
-from jaxtrack.design.result import Design, Layout, unit_of
+from jaxtrack.design.result import Candidate, Design, unit_of
 from jaxtrack.errors import InputError
 from jaxtrack.io.atomic import atomic_path, check_destination
 from jaxtrack.io.source import PathLike
@@ -105,7 +105,7 @@ def _start_of(design: Design, name: str) -> Any:
     return start if start.shape == best.shape else np.nan
 
 
-def _layout(axes: Axes, layout: Layout, title: str, colour: str) -> None:
+def _layout(axes: Axes, layout: Candidate, title: str, colour: str) -> None:
     detector = layout.detector
     if detector.is_bulk:
         z = np.arange(detector.n_hits) * detector.pitch

@@ -51,9 +51,11 @@ def transport(
     def advance(state: State, row: tuple[Array, Steps]) -> tuple[State, Any]:
         number, step = row
         normal, uniform = _stored(number, lambda: draw(number))
-        memory = jnp.where(number == 0, 0, jnp.where(step.hit, correlation, 1))
-        fresh = safe_sqrt(1 - memory**2)
-        ex, ey, ez = (memory * e + fresh * n for e, n in zip(state.error, normal, strict=False))
+        autoregression = jnp.where(number == 0, 0, jnp.where(step.hit, correlation, 1))
+        fresh = safe_sqrt(1 - autoregression**2)
+        ex, ey, ez = (
+            autoregression * e + fresh * n for e, n in zip(state.error, normal, strict=False)
+        )
         x, y, z = state.position
         hit = (
             x + step.sigma[0] * ex,
