@@ -146,8 +146,7 @@ class Posterior(NamedTuple):
     def limits(self) -> tuple[Array, Array]:
         """Of `log_p`: a particle that all but stops at the last hit, and a straight line."""
         path, slowing = jax.lax.stop_gradient(self)
-        steps = path.hit_steps()
-        low = slowing.momentum_of(LARGEST_VARIANCE * steps / path.radiation_lengths.sum(0)[0])
+        steps, low = path.hit_steps(), self._most_scattered()
         high = slowing.momentum_of(THINNEST**4 / path.thickness_scale())
         if slowing.tables:
             ends = zip(slowing.tables, slowing.total, strict=True)
@@ -155,6 +154,12 @@ class Posterior(NamedTuple):
             high = jnp.minimum(high, slowing.tables[0].mass * BETA_GAMMA_LIMITS[1] / 10)
         low, high = jnp.log(low) - _LIMIT_STEP / 2, jnp.log(jnp.maximum(high, 20 * low))
         return rounded_to(low, _LIMIT_STEP), rounded_to(high, _LIMIT_STEP)
+
+    def _most_scattered(self) -> Array:
+        """The momentum that gives each step the largest variance."""
+        path, slowing = jax.lax.stop_gradient(self)
+        matter = path.radiation_lengths.sum(0)[0]
+        return slowing.momentum_of(LARGEST_VARIANCE * path.hit_steps() / matter)
 
     def grid(self, points: int) -> Array:
         low, high = self.limits()
@@ -165,5 +170,5 @@ class Posterior(NamedTuple):
         log_p = jnp.stack([found.log_p, found.low, found.high])
         p = jnp.where(log_p > limits[1] - EDGE, jnp.inf, self.momenta(log_p)[1])
         if not self.slowing.tables:  # with no range to set one, the lower limit is no answer
-            p = jnp.where(log_p < limits[0] + EDGE, 0, p)
+            p = jnp.where(log_p < jnp.log(self._most_scattered()) + EDGE, 0, p)
         return Interval(*p)
