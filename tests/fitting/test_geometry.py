@@ -94,7 +94,8 @@ def test_a_track_that_curls_keeps_its_length():
 def test_each_hypothesis_has_the_interval_of_a_fit_under_it_alone():
     tracks = jt.simulate("silicon", 150, tracks=20, seed=7, model="gaussian", particle="muon")
     fit = partial(jt.fit, tracks, "silicon", model="gaussian", particle="muon")
-    together = {**fit(particle="muon,proton"), **fit(direction="auto")}
+    choosing = fit(particle="muon,proton"), fit(direction="auto")
+    together = {name: each[name] for each in choosing for name in each}
     alone = {"muon": fit(), "proton": fit(particle="proton"), "backward": fit(direction="backward")}
     for name, own in (alone | {"forward": alone["muon"]}).items():
         for end in ("", "_low", "_high"):
