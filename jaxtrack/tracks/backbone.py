@@ -69,28 +69,55 @@ def backbone(points: np.ndarray, owner: np.ndarray, graph: csr_array, reach: flo
     return Backbone(chain, along, root)
 
 
+def _apart(points: np.ndarray, owner: np.ndarray) -> np.ndarray:
+    return np.c_[points, 2 * _APART * owner]
+
+
 def _tree(points: np.ndarray, owner: np.ndarray) -> KDTree:
-    return KDTree(np.c_[points, 2 * _APART * owner], balanced_tree=False, compact_nodes=False)
+    return KDTree(_apart(points, owner), balanced_tree=False, compact_nodes=False)
 
 
 def _joined(graph: csr_array, points: np.ndarray, owner: np.ndarray) -> csr_array:
-    """The graph with the shortest links that make one piece of each track."""
+    """The graph with short links that make one piece of each track.
+
+    A search across a wide gap is slow, so it is made first among a sample of each piece. The
+    piece's point that is nearest to what they find then searches among all.
+    """
     while (pieces := connected_components(graph, directed=False))[0] > owner[-1] + 1:
-        piece = pieces[1] - pieces[1][np.searchsorted(owner, owner)]  # from 0 in each track
-        broken = np.flatnonzero(np.bincount(owner, piece)[owner])
-        length, target = np.full(len(points), np.inf), np.zeros(len(points), int)
-        for bit in range(int(piece.max()).bit_length()):  # any two pieces differ in some bit
-            side = (piece[broken] >> bit) & 1 == 1
-            for rows, there in ((broken[side], broken[~side]), (broken[~side], broken[side])):
-                found, index = _tree(points[there], owner[there]).query(
-                    np.c_[points[rows], 2 * _APART * owner[rows]], distance_upper_bound=_APART
-                )
-                nearer = found < length[rows]
-                length[rows[nearer]], target[rows[nearer]] = found[nearer], there[index[nearer]]
-        rows = broken[_farthest(-length[broken], pieces[1][broken])]
-        bridges = np.maximum(length[rows], 1e-9)  # a length of 0 would be no link
-        graph = graph.maximum(csr_array((bridges, (rows, target[rows])), graph.shape))
+        label = pieces[1] - pieces[1][np.searchsorted(owner, owner)]  # from 0 in each track
+        rows = np.flatnonzero(np.bincount(owner, label)[owner])
+        rows = rows[np.argsort(pieces[1][rows], kind="stable")]
+        _, first, piece, size = np.unique_all(pieces[1][rows])
+        broken = points[rows], owner[rows], label[rows]
+        scouts = np.flatnonzero(
+            (np.arange(len(rows)) - first[piece]) % (size // 32 + 1)[piece] == 0
+        )
+        length, target = _nearest_foreign(
+            broken[0][scouts], broken[1][scouts], broken[2][scouts], np.arange(len(scouts))
+        )
+        target = scouts[target][_farthest(-length, piece[scouts])]
+        source = _farthest(-np.linalg.norm(broken[0] - broken[0][target[piece]], axis=1), piece)
+        length, target = _nearest_foreign(*broken, source)
+        length = np.maximum(length, 1e-9)  # a length of 0 would be no link
+        graph = graph.maximum(csr_array((length, (rows[source], rows[target])), graph.shape))
     return graph
+
+
+def _nearest_foreign(
+    points: np.ndarray, owner: np.ndarray, label: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The distance from each of these rows to the nearest with another label, and that row."""
+    length, target = np.full(len(rows), np.inf), np.zeros(len(rows), int)
+    for bit in range(int(label.max()).bit_length()):  # any two labels differ in some bit
+        side = (label >> bit) & 1 == 1
+        for here in (side, ~side):
+            asking, there = np.flatnonzero(here[rows]), np.flatnonzero(~here)
+            found, index = _tree(points[there], owner[there]).query(
+                _apart(points[rows[asking]], owner[rows[asking]]), distance_upper_bound=_APART
+            )
+            nearer = found < length[asking]
+            length[asking[nearer]], target[asking[nearer]] = found[nearer], there[index[nearer]]
+    return length, target
 
 
 def _farthest(distance: np.ndarray, group: np.ndarray) -> np.ndarray:

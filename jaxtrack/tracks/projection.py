@@ -76,7 +76,10 @@ def _projected(points: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.nd
         return np.zeros(len(points)), np.linalg.norm(points - nodes, axis=1)
     steps = np.diff(nodes, axis=0)
     lengths = np.maximum(np.linalg.norm(steps, axis=1), 1e-12)
-    nearest = KDTree(nodes).query(points)[1]
+    tree = KDTree(nodes)
+    nearest = tree.query(points, distance_upper_bound=10 * REACH)[1]
+    if (far := nearest == len(nodes)).any():  # an exact search from afar is slow, and not needed
+        nearest[far] = tree.query(points[far], eps=0.5)[1]
     segment = np.clip(nearest[:, None] + [-1, 0], 0, len(steps) - 1)
     relative = points[:, None] - nodes[segment]
     fraction = np.einsum("psk,psk->ps", relative, steps[segment]) / lengths[segment] ** 2
