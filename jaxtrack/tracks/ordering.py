@@ -41,6 +41,13 @@ def order(tracks: Tracks, *, sigma: float, planes: bool = False) -> Tracks:
         )
     if not len(tracks.points):
         return tracks
+    unmeasured = np.isnan(tracks.points) & [True, True, False] if planes else np.False_
+    if unmeasured.any():  # a strip lacks a coordinate, but its plane still places it
+        points, rows = np.where(unmeasured, 0, tracks.points), np.arange(len(tracks.points))
+        found = order(
+            Tracks(points, tracks.offsets, hit_columns={"row": rows}), sigma=sigma, planes=True
+        )
+        return tracks.with_rows(found.hit_columns["row"], found.offsets)
     found = joined_hits([_order_piece(p, float(sigma), planes) for p in tracks.pieces(_PIECE)])
     return replace(
         tracks,

@@ -71,6 +71,12 @@ def test_planes(planes):
     assert ordered_rows(points, sigma=0.007, planes=planes).tolist() == list(range(40))
 
 
+def test_strips_keep_their_hits():
+    points = np.arange(20.0)[:, None] * [0.1, -0.2, 1]
+    points[::2, 0] = points[1::2, 1] = np.nan
+    assert ordered_rows(points, planes=True).tolist() == list(range(20))
+
+
 values = st.integers(-3, 3).map(float) | st.floats()
 
 
