@@ -13,6 +13,7 @@ from jaxtrack.inference.posterior import Kink, Posterior, ScatteringFit
 from jaxtrack.inference.setup import Hypothesis, Options, Setup
 from jaxtrack.inference.trajectory import Evidence
 from jaxtrack.numerics import pick, running_sum, with_derivatives_of
+from jaxtrack.precision import as_precision
 from jaxtrack.tracks.cells import Cells
 
 _KINK_PULL = 7.0  # standard deviations of a kick, hit errors included
@@ -65,7 +66,10 @@ def curve_with_tails(
     options: Options, posterior: Posterior, log_p: Array, steps: Array | None = None
 ) -> Array:
     """What the fit maximises, apart from a user's prior, at one trial for each track."""
-    value, correction = posterior.with_tails(options, options.rounded(log_p), steps)
+    # These values only locate a peak, for which float32 is ample, and twice as fast.
+    width = options.precision if options.differentiable else "float32"
+    posterior, trial = as_precision((posterior, log_p), width)
+    value, correction = posterior.with_tails(options, trial, steps)
     return (value + correction if options.prior is None else value).astype(log_p.dtype)
 
 
