@@ -12,6 +12,7 @@ from jaxtrack.physics.particles import particle_name
 
 MAX_LAYERS = 100_000
 MAX_HITS = 1_000_000
+BULK_ERRORS = ("sigma_spread", "shared_sigma", "shared_length")
 
 
 def checked_fields(given: dict[str, Any]) -> dict[str, Any]:
@@ -40,10 +41,27 @@ def _bulk_fields(given: dict[str, Any]) -> dict[str, Any]:
             f" {MAX_HITS} hits: check that both are in cm."
         )
     layers = {"z": np.empty(0), "thickness": np.empty(0), "materials": (), "active": ()}
-    return layers | {"sigma": sigma * np.ones(3), "pitch": pitch, "length": length}
+    hits = {"sigma": sigma * np.ones(3), "pitch": pitch, "length": length}
+    return layers | hits | _varying_errors(given)
+
+
+def _varying_errors(given: dict[str, Any]) -> dict[str, Any]:
+    spread, size, length = (given[name] for name in BULK_ERRORS)
+    if (size is None) != (length is None):
+        raise InputError("An error that hits share needs both shared_sigma and shared_length.")
+    if size is not None:
+        size, length = numbers(size, "shared_sigma"), scalar(length, "shared_length", low=1e-7)
+        if size.shape not in ((), (1,), (3,)):
+            raise InputError("shared_sigma is one number, or three for x, y and z.")
+        size = size * np.ones(3)
+    spread = None if spread is None else scalar(spread, "sigma_spread", high=10)
+    return dict(zip(BULK_ERRORS, (spread, size, length), strict=True))
 
 
 def _stack_fields(given: dict[str, Any]) -> dict[str, Any]:
+    for name in BULK_ERRORS:
+        if given[name] is not None:
+            raise InputError(f"Only a bulk detector has a {name}: leave it out.")
     z = numbers(given["z"], "z", low=-HUGE)
     if z.ndim != 1 or len(z) > MAX_LAYERS:
         raise InputError(f"z must list the position of each layer, for at most {MAX_LAYERS}.")

@@ -18,6 +18,9 @@ class DetectorFields:
     pitch: Any = 0.0
     length: Any = 0.0
     correlation: Any = 0.0
+    sigma_spread: Any = None
+    shared_sigma: Any = None
+    shared_length: Any = None
     density_scale: Any = 1.0
     z: Any = ()
     thickness: Any = ()

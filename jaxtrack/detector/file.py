@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtrack.detector.checks import MAX_LAYERS
+from jaxtrack.detector.checks import BULK_ERRORS, MAX_LAYERS
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.detector.material_table import material_from_table
 from jaxtrack.detector.toml_tables import check_format, check_keys, flag, located, read_toml, text
@@ -14,7 +14,7 @@ from jaxtrack.errors import InputError, unknown
 from jaxtrack.physics.checks import HUGE, count, number, numbers
 from jaxtrack.physics.materials import MATERIALS, Material, get_material, standard_name
 
-_OPTIONS = ("name", "particle", "correlation", "density_scale")
+_OPTIONS = ("name", "particle", "correlation", "density_scale", *BULK_ERRORS)
 _COMMON = ("format", "materials", "pressure", *_OPTIONS)
 # The required and the optional keys of each kind of detector.
 _KINDS = {

@@ -31,6 +31,10 @@ class Detector(DetectorFields):
         sigma: hit error along x, y and z. (3,) for a bulk; (layers, 3) for a stack, where it is
             0 along z and in passive layers.
         correlation: between the errors of successive hits, as an AR(1) process.
+        sigma_spread: in a bulk, the rms of ln(hit error) among tracks and stretches. If it is
+            given, a fit takes each stretch's error from the scatter of its own hits.
+        shared_sigma, shared_length: in a bulk, a further error along x, y and z that many hits
+            share, and the path over which its correlation falls by a factor e.
         pitch: path between hits. In a stack, the median distance between active layers.
         length: the longest track. In a stack, the extent along z.
         density_scale: multiplies the density of `medium`, as a change of pressure does.
@@ -48,7 +52,7 @@ class Detector(DetectorFields):
         """A medium that gives a hit every `pitch` of path.
 
         `sigma` is one number, or three for x, y and z. The options are `name`, `particle`,
-        `correlation` and `density_scale`.
+        `correlation`, `sigma_spread`, `shared_sigma`, `shared_length` and `density_scale`.
         """
         return cls(sigma=sigma, pitch=pitch, length=length).replace(medium=material, **options)
 

@@ -35,6 +35,12 @@ def summary(detector: DetectorFields) -> dict[str, str]:
     rows["hit error"] = errors[0] if len(set(errors)) == 1 else per_axis
     if detector.correlation:
         rows["hit error"] += f", correlation {float(detector.correlation):.3g}"
+    if detector.sigma_spread is not None:
+        rows["hit error"] += f", spread {float(detector.sigma_spread):.2g}"
+    if detector.shared_sigma is not None:
+        rows["shared error"] = (
+            f"{_span(detector.shared_sigma)} over {_span(detector.shared_length)}"
+        )
     return rows | {"particle": detector.particle}
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtrack.detector.checks import is_uniform
+from jaxtrack.detector.checks import BULK_ERRORS, is_uniform
 from jaxtrack.detector.crossing import materials_of
 from jaxtrack.detector.fields import DetectorFields
 from jaxtrack.detector.material_table import material_table
@@ -31,6 +31,9 @@ def detector_toml(detector: DetectorFields) -> str:
         head["sigma"] = _shortest(detector.sigma[0, :2])
     else:
         layers = [_layer(detector, index, labels) for index in range(len(detector.z))]
+    for key in BULK_ERRORS:
+        if (value := getattr(detector, key)) is not None:
+            head[key] = _shortest(np.atleast_1d(value))
     for key, default in (("correlation", 0), ("density_scale", 1)):
         if getattr(detector, key) != default:
             head[key] = getattr(detector, key)

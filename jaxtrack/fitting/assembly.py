@@ -43,6 +43,12 @@ def assemble(given: Tracks, n_cleaned: np.ndarray, result: Result, settings: Set
         columns |= _alternatives(("forward", "backward"), numbers.directions)
     if len(settings.particles) > 1:
         columns |= _alternatives(settings.particles, numbers.particles)
+    if numbers.goodness is not None:
+        probability, error_pull, direction_pull, *_ = numbers.goodness
+        columns |= {"fit_probability": probability, "error_pull": error_pull}
+        columns |= {"direction_pull": direction_pull, "p_min": numbers.p_min}
+    if result.n_breaks is not None:
+        columns["n_breaks"] = result.n_breaks * fitted
     if given.p_true is not None:
         columns["p_true"] = given.p_true
     return with_keys(given.keys, {name: _owned(values) for name, values in columns.items()})

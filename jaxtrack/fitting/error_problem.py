@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxtrack.errors import InputError
 from jaxtrack.fitting.error_likelihood import Views, cost_and_gradient, four_views
-from jaxtrack.fitting.estimating import block_of, kept_hits, runner_for
+from jaxtrack.fitting.estimating import block_of, for_each_hit, runner_for
 from jaxtrack.fitting.settings import Settings
 from jaxtrack.inference.estimator import gaussian_stages
 from jaxtrack.inference.status import Status
@@ -39,7 +39,12 @@ class ErrorProblem:
             )
         self.choice = pilot.likeliest[usable]
         log_p, limits = (x[self.choice, ..., usable] for x in (pilot.log_p, pilot.limits))
-        kept = tracks.keep_hits(kept_hits(prepared, pilot)).take(usable)
+        judged = for_each_hit(prepared, pilot.selection.points)
+        good = judged.kept if judged.scale is None else judged.kept & (judged.scale <= 2)
+        # If most hits seem bad, it is the starting error that is wrong.
+        self.bad_share = 1 - good.sum() / judged.kept.sum()
+        kept = tracks.keep_hits(good if self.bad_share < 0.5 else judged.kept).take(usable)
+        self.prepared = prepared
         lengths = padded_lengths(tracks.n_hits, shape_cost=np.inf)
         self.blocks = [
             (lanes._replace(tracks=members[lanes.tracks]), np.int32(number))
@@ -48,7 +53,7 @@ class ErrorProblem:
             for lanes in blocks(kept.n_hits[members], lengths, self.run.devices[0].platform)
         ]
         self.options = replace(self.run.options, bunching=False, isotropic=False)
-        hits = block_of(kept, settings).hits
+        hits = block_of(replace(kept, hit_columns={}), settings).hits
 
         def unrolled(task: Any, device: Any) -> Views:
             return four_views(self.options, self.run.setups[device], hits.block(task[0]))  # type: ignore[attr-defined]

@@ -1,7 +1,7 @@
 """Handing tracks in memory to the estimator."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -10,7 +10,6 @@ from jaxtrack.detector.crossing import materials_of
 from jaxtrack.fitting.settings import Settings
 from jaxtrack.inference.conclusion import Result
 from jaxtrack.inference.estimator import estimate
-from jaxtrack.inference.pilot import Pilot
 from jaxtrack.inference.preparation import Block, Prepared, RawHits
 from jaxtrack.inference.prior import FrozenPrior
 from jaxtrack.inference.setup import Hypothesis, Options, Setup, is_correlated
@@ -20,6 +19,9 @@ from jaxtrack.runtime.devices import find_devices
 from jaxtrack.runtime.regrouping import Regrouping, joined
 from jaxtrack.tracks.cleaning import clean
 from jaxtrack.tracks.container import Tracks
+from jaxtrack.tracks.rows import Rows
+
+T = TypeVar("T")
 
 _MOST_PADDING = 4e6  # hits: tracks that would waste more wait apart from longer ones
 
@@ -45,7 +47,10 @@ def runner_for(tracks: Tracks, settings: Settings, **changes: Any) -> Regrouping
     detector, model = settings.detector, get_model(settings.model)
     sigma = np.asarray(detector.sigma)[..., axis_order(tracks)]
     own_errors = tracks.sigma is not None and settings.hit_errors == "given"
-    used = sigma[..., [0, tracks.views - 1, 0 if settings.paraxial else 2]]
+    shared = detector.shared_sigma
+    shared = None if shared is None else np.asarray(shared)[axis_order(tracks)]
+    errors = sigma if shared is None else np.stack([sigma, shared])
+    used = errors[..., [0, tracks.views - 1, 0 if settings.paraxial else 2]]
     options = Options(
         model,
         tracks.views,
@@ -63,18 +68,19 @@ def runner_for(tracks: Tracks, settings: Settings, **changes: Any) -> Regrouping
         Hypothesis(model.range_tables(options.materials, name, settings.radiation), np.bool_(way))
         for name, way in settings.hypotheses
     ]
-    setup = Setup.of(replace(detector, sigma=sigma), hypotheses)
+    setup = Setup.of(replace(detector, sigma=sigma, shared_sigma=shared), hypotheses)
     return Regrouping(replace(options, **changes), setup, find_devices(settings.device))
 
 
 def block_of(tracks: Tracks, settings: Settings) -> Block:
     """Cleaned tracks, which the runner pads as it needs them."""
-    position, sigma = tracks.points, tracks.sigma
-    if sigma is not None and not (tracks.sigma_z_given or settings.detector.is_bulk):
+    position, sigma, is_bulk = tracks.points, tracks.sigma, settings.detector.is_bulk
+    if sigma is not None and not (tracks.sigma_z_given or is_bulk):
         sigma = sigma * [1, 1, 0]
-    hits = RawHits(position, sigma)  # type: ignore[arg-type]
     if tracks.axes == "yz":
-        hits = jax.tree.map(lambda x: x[:, axis_order(tracks)], hits)
+        position, sigma = jax.tree.map(lambda x: x[:, axis_order(tracks)], (position, sigma))
+    module = tracks.hit_columns.get("module") if is_bulk else None
+    hits = RawHits(position, sigma, module)  # type: ignore[arg-type]
     return Block(Ragged(hits, tracks.offsets[:-1], tracks.n_hits), settings.stops(tracks))  # type: ignore[arg-type]
 
 
@@ -90,8 +96,9 @@ def results_of(run: Regrouping, tracks: Tracks, settings: Settings) -> Result:
     return joined([estimate(run, block_of(part, settings)).result for part in each], groups)
 
 
-def kept_hits(prepared: Prepared, pilot: Pilot) -> np.ndarray:
-    """For each of the cleaned hits, in their flat order, whether it is no outlier."""
-    real = np.arange(len(pilot.kept.values)) < np.asarray(prepared.hits.n)[:, None]
-    kept, count = np.asarray(pilot.kept.values).T[real], prepared.hits.values.count
-    return kept if count is None else np.repeat(kept, np.asarray(count).T[real].astype(int))
+def for_each_hit(prepared: Prepared, points: Rows[T]) -> T:
+    """From the prepared points to the cleaned hits that they stand for, in their flat order."""
+    real = np.arange(len(prepared.hits.values.position)) < np.asarray(points.n)[:, None]
+    count = prepared.hits.values.count
+    repeats = 1 if count is None else np.asarray(count).T[real].astype(int)
+    return jax.tree.map(lambda x: np.repeat(x.T[real], repeats), points.values)

@@ -1,7 +1,7 @@
 """`jaxtrack.examine`: all that a fit knows of one track."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtrack.detector.presets import DetectorLike
 from jaxtrack.errors import InputError
 from jaxtrack.fitting.assembly import assemble
-from jaxtrack.fitting.estimating import axis_order, block_of, cleaned, kept_hits, runner_for
+from jaxtrack.fitting.estimating import axis_order, block_of, cleaned, for_each_hit, runner_for
 from jaxtrack.fitting.fit import settings_for, with_error_uncertainty
 from jaxtrack.fitting.result import Fit
 from jaxtrack.fitting.settings import Settings
@@ -38,6 +38,17 @@ class States(NamedTuple):
     covariance: np.ndarray
 
 
+class Spectrum(NamedTuple):
+    """Sums of squares of the cells' normalised innovations, and how many there are in each.
+
+    The bands hold wavelengths of 2 to 4 cells, 4 to 8, and so on. If the model holds, `power` is
+    in the same proportion to `degrees` in all of them.
+    """
+
+    power: np.ndarray
+    degrees: np.ndarray
+
+
 @dataclass(frozen=True, repr=False)
 class Examination:
     """One track in detail. Hits are in the order in which they were fitted.
@@ -53,6 +64,9 @@ class Examination:
         p, log_posterior: the curve over the momentum at the first hit, 0 at its maximum. It is
             that of the scattering alone, without straggling or range.
         fwhm: the curve's full width at half maximum in MeV/c. Infinite if it is open above.
+        weights: (hits,) the stated variance of each hit over the one that the fit gave it.
+        breaks: the index of the first hit after each break.
+        spectrum: under "moliere", the power of the residuals, band by band.
     """
 
     fit: Fit
@@ -66,6 +80,9 @@ class Examination:
     p: np.ndarray
     log_posterior: np.ndarray
     fwhm: float
+    weights: np.ndarray
+    breaks: np.ndarray
+    spectrum: Spectrum | None
 
     def __repr__(self) -> str:
         return f"Examination of one track, FWHM {self.fwhm:.4g} MeV/c\n{self.fit!r}"
@@ -103,15 +120,21 @@ def examine_with(given: Tracks, settings: Settings) -> Examination:
     # Toward stopping the curve is level, however narrow its peak.
     low = lowest if peak.low < lowest + 2 else np.maximum(low, lowest)
     log_p = np.linspace(low, np.minimum(high, highest), _CURVE_POINTS)
-    points = (prepared.hits, pilot.kept) if pilot.cells is None else pilot.cells
+    points = (prepared.hits, pilot.selection) if pilot.cells is None else pilot.cells
     # The trials go into lanes, as if they were so many tracks.
     copies = jax.tree.map(lambda x: x.repeat(_CURVE_POINTS, -1), (points, choice))
     p, curve = map(np.asarray, run.once(log_posterior_curve, *copies, log_p[:, 0]))
 
-    keep = kept_hits(prepared, pilot)
-    kept, unbunched = used.keep_hits(keep), runner_for(given, settings, bunching=False)
+    keep, segment, scale = for_each_hit(prepared, pilot.selection.points)
+    scale = np.ones(len(keep)) if scale is None else scale
+    if prepared.own_variance is not None:
+        scale = scale * for_each_hit(prepared, prepared.own_variance)
+    segment = np.zeros(len(keep), np.int32) if segment is None else segment
+    kept = replace(used, hit_columns={"module": segment}).keep_hits(keep)
     hits = block_of(kept, settings).hits
-    found = unbunched.once(states_at_hits, hits, choice, pilot.log_p[choice[0]]).values
+    scales = hits._replace(values=scale[keep])
+    unbunched = runner_for(given, settings, bunching=False)
+    found = unbunched.once(states_at_hits, hits, scales, choice, pilot.log_p[choice[0]]).values
     found = jax.tree.map(lambda x: x[..., 0], found)
 
     n, order = len(kept.points), axis_order(given)
@@ -130,6 +153,7 @@ def examine_with(given: Tracks, settings: Settings) -> Examination:
 
     filtered = [np.concatenate([np.nan * x[:1], x[1:]]) for x in found.filtered]
     room = np.maximum(found.variance - found.smoothed.aa, 1e-12 * found.variance)
+    goodness = result.numbers.goodness
     return Examination(
         fit=fit,
         hits=kept.points,
@@ -142,6 +166,11 @@ def examine_with(given: Tracks, settings: Settings) -> Examination:
         p=p,
         log_posterior=curve - curve.max(),
         fwhm=_full_width(p, curve - curve.max()),
+        weights=1 / scale[keep],
+        breaks=np.flatnonzero(np.diff(segment[keep])) + 1,
+        spectrum=None
+        if goodness is None
+        else Spectrum(goodness.power[:, 0], goodness.degrees[:, 0]),
     )
 
 

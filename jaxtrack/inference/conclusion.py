@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxtrack.inference.goodness import POOR_FIT, Goodness
 from jaxtrack.inference.posterior import Interval, Kink, ScatteringFit
 from jaxtrack.inference.setup import Options, Setup
 from jaxtrack.inference.status import Status
@@ -33,7 +34,9 @@ class Numbers(NamedTuple):
     chi2: Float[Array, " tracks"]
     direction: Float[Array, "3 tracks"]
     sigma_angle: Float[Array, " tracks"]
+    p_min: Float[Array, " tracks"] | None
     kink: Kink | None
+    goodness: Goodness | None
     particles: Alternatives
     directions: Alternatives
 
@@ -42,6 +45,7 @@ class Result(NamedTuple):
     status: Int[Array, " tracks"]
     fitted: Bool[Array, " tracks"]
     n_hits: Float[Array, " tracks"]
+    n_breaks: Int[Array, " tracks"] | None
     hypothesis: Int[Array, " tracks"]
     numbers: Numbers
 
@@ -54,12 +58,13 @@ def conclude(
     scattering: ScatteringFit,
     by_range: Interval | None,
     stops: Array | None,
+    cut_short: Array,
 ) -> Result:
     """`stops` says which tracks are said to stop, and `by_range` what their momenta then are."""
     momenta, height, fitted = scattering.momentum, scattering.found.height, status == Status.ok
     if by_range is not None and stops is not None:
         at_rest = scattering.found.at_lower_limit
-        stopped = stops & (at_rest.max(0) > height.max(0) - _NOT_STOPPING)
+        stopped = stops & ~cut_short & (at_rest.max(0) > height.max(0) - _NOT_STOPPING)
         momenta, height = choose(stopped, (by_range, at_rest), (momenta, height))
         status = jnp.where(fitted & stops & ~stopped, int(Status.does_not_stop), status)
     best = height.argmax(0)
@@ -67,6 +72,10 @@ def conclude(
     status = jnp.where(
         (status == Status.ok) & (momentum.p == jnp.inf), int(Status.straight), status
     )
+    goodness = pick(scattering.goodness, best)
+    if goodness is not None:
+        poor = (status == Status.ok) & (goodness.probability < POOR_FIT)
+        status = jnp.where(poor, int(Status.poor_fit), status)
     # A NaN under any hypothesis leaves the choice among them open.
     sound = jnp.isfinite(height.sum(0) + momentum.low + trajectory.chi2)
     sound &= (momentum.p > 0) & (momentum.high >= momentum.low)
@@ -81,18 +90,22 @@ def conclude(
     numbers = Numbers(
         momentum=momentum,
         by_scattering=pick(scattering.momentum, best),
-        by_range=None if by_range is None else choose(stops, pick(by_range.p, best), unknown),
+        by_range=None
+        if by_range is None
+        else choose(stops & ~cut_short, pick(by_range.p, best), unknown),
         length=trajectory.length,
         chi2=trajectory.chi2,
         direction=jnp.where(backward, -directions[1], directions[0]),
         sigma_angle=jnp.sqrt(jnp.where(backward, variances[1], variances[0])),
+        p_min=pick(scattering.p_min, best),
         kink=kink,
+        goodness=goodness,
         particles=_best_row(jax.tree.map(lambda x: x.swapaxes(0, 1), table)),
         directions=_best_row(table),
     )
     fitted &= sound
     numbers = jax.tree.map(lambda x: jnp.where(fitted, x, jnp.nan), numbers)
-    return Result(status, fitted, trajectory.n_hits, best, numbers)
+    return Result(status, fitted, trajectory.n_hits, trajectory.n_breaks, best, numbers)
 
 
 def _best_row(table: Alternatives) -> Alternatives:

@@ -14,7 +14,7 @@ from jaxtrack.kalman.smoother import Site, smooth
 from jaxtrack.kalman.step import State
 from jaxtrack.numerics import row
 from jaxtrack.tracks.cells import Cells
-from jaxtrack.tracks.rows import Rows, compacted
+from jaxtrack.tracks.rows import Rows
 from jaxtrack.tracks.unroll import Frames
 
 
@@ -43,10 +43,17 @@ class AtHits(NamedTuple):
 
 
 def states_at_hits(
-    options: Options, setup: Setup, raw: Rows[RawHits], hypothesis: Array, log_p: Array
+    options: Options,
+    setup: Setup,
+    raw: Rows[RawHits],
+    scale: Rows[Array],
+    hypothesis: Array,
+    log_p: Array,
 ) -> Rows[AtHits]:
     """The filter and the smoother at this momentum. All lanes take the first one's hypothesis."""
-    hits = prepare(options, setup, raw).hits
+    prepared = prepare(options, setup, raw)
+    segment = prepared.selection.points.values.segment
+    hits = Rows(prepared.hits.values._replace(segment=segment, scale=scale.values), raw.n)
     path, unrolled = options.trace(hits, setup.detector)
     strength = Posterior.of(path, *row(setup.hypotheses, hypothesis[0])).strength(log_p)
 
@@ -65,14 +72,14 @@ def log_posterior_curve(
 ) -> tuple[Array, Array]:
     """The momentum at the first hit, and the curve that the fit maximised, at one trial a lane.
 
-    `points` are the pilot's cells or, if it has none, the prepared hits and which of them it kept.
+    `points` are the pilot's cells or, if it has none, the prepared hits and its `Selection`.
     """
     own = row(setup.hypotheses, hypothesis[0])
     if isinstance(points, Cells):
         posterior = posterior_of(options, setup, points, own)
         value = curve_with_tails(options, posterior, log_p)
     else:
-        hits = compacted(points[0].values, points[1].values & points[0].real)
+        hits = points[1].applied(points[0])
         posterior = Posterior.of(options.trace(hits, setup.detector)[0], *own)
         value = posterior.gaussian(log_p[None])[0]
     trial = log_p[None]

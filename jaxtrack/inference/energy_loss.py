@@ -24,8 +24,7 @@ def with_straggling(
     """
     path, slowing = posterior
     p, _, response, growth = _response(posterior, found.log_p)
-    x = slowing.strength(p) * path.radiation_lengths * path.length**2 / path.noise()
-    x = jnp.where(x > 0, jnp.sqrt(jnp.sqrt(jnp.where(x > 0, x, 1))), 0)
+    x = path.coarseness(slowing.strength(p)) * path.valid
     sensitivity = growth * (2 - p * p / (p * p + slowing.tables[0].mass ** 2))  # of ln(beta p)
     information = jnp.minimum(_INFORMATION_PER_SCATTERING_LENGTH * x, 1) * sensitivity**2
     so_far = running_sum(information)

@@ -31,16 +31,19 @@ def estimate(run: Runner, block: Block) -> Estimate:
     if scattering is None:
         # 3. The likelihood with tails, on cells, at as few momenta as will map its peak.
         samples = run.repeat(sample_likelihood, pilot.samples, pilot.cells)
-        # 4. Its maximum and interval, the straggling of the energy loss, and the hardest kink.
+        # 4. Its maximum and interval, the straggling of the energy loss, and the goodness of fit.
         scattering = run.once(fit_with_tails, pilot.cells, samples)
     # 5. The likeliest hypothesis, the momentum by range where a track stops, and the status.
     facts = pilot.status, pilot.trajectory, scattering, pilot.by_range, block.stops
-    return Estimate(run.once(conclude, *facts), prepared, pilot, scattering)
+    return Estimate(
+        run.once(conclude, *facts, pilot.selection.cut_short), prepared, pilot, scattering
+    )
 
 
 def gaussian_stages(run: Runner, block: Block) -> tuple[Prepared, Pilot]:
     """The stages that all models share."""
     # 1. Each hit's layer and error, and the means of hits that are close together.
     prepared = run.once(prepare, block.hits)
-    # 2. Unroll, and fit with Gaussian scattering. Leave out the outliers that show, and repeat.
+    # 2. Unroll, and fit with Gaussian scattering. Allow for the outliers, breaks and bad stretches
+    #    that show, and repeat.
     return prepared, run.repeat(fit_pilot, prepared.selection, prepared.hits, prepared.status)

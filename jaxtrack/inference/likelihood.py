@@ -14,7 +14,6 @@ from jaxtrack.inference.setup import Options, Setup
 from jaxtrack.inference.status import Status
 from jaxtrack.inference.tails import posterior_of
 from jaxtrack.numerics import row
-from jaxtrack.tracks.rows import compacted
 
 
 class Likelihood(NamedTuple):
@@ -45,14 +44,14 @@ def likelihood_of(options: Options, setup: Setup, block: Block) -> Likelihood:
     """Under the first hypothesis. A model with tails takes its outliers and cells from the fit."""
     hypothesis = row(setup.hypotheses, 0)
     if not options.model.tails:
-        hits, status, _ = prepare(options, setup, block.hits)
+        hits, status, *_ = prepare(options, setup, block.hits)
         path, unrolled = options.trace(hits, setup.detector)
         usable = (status == Status.ok) & ~unrolled.doubles_back
         return Likelihood(options, Posterior.of(path, *hypothesis), 0.0, usable)
 
     prepared, pilot = gaussian_stages(InPlace(options, setup), block)
     assert pilot.cells is not None
-    path = options.trace(compacted(prepared.hits.values, pilot.kept.values), setup.detector)[0]
+    path = options.trace(pilot.selection.applied(prepared.hits), setup.detector)[0]
     cells, log_p = posterior_of(options, setup, pilot.cells, hypothesis), pilot.log_p[:1]
     of_hits = Posterior.of(path, *hypothesis).gaussian(log_p, normalised=True)
     return Likelihood(

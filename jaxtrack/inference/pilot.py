@@ -6,24 +6,26 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxtrack.inference.energy_loss import by_range
 from jaxtrack.inference.interpolation import Samples
-from jaxtrack.inference.outliers import outlying_hits, spikes
+from jaxtrack.inference.outliers import judge
 from jaxtrack.inference.posterior import Interval, Posterior, ScatteringFit
-from jaxtrack.inference.preparation import FEWEST_HITS, Selection
+from jaxtrack.inference.preparation import FEWEST_HITS, Judgement, Selection
 from jaxtrack.inference.search import EDGE, Found, by_autodiff, by_differences, rough_peak, search
 from jaxtrack.inference.setup import Hypothesis, Options, Setup
 from jaxtrack.inference.status import Status
 from jaxtrack.inference.trajectory import Trajectory, follow
+from jaxtrack.inference.turning_back import CURLING, left_out
 from jaxtrack.numerics import pick, rounded_to, running_sum
 from jaxtrack.tracks.cells import Cells, merge
 from jaxtrack.tracks.hits import Hits
 from jaxtrack.tracks.path import Path
-from jaxtrack.tracks.rows import Rows, compacted, taken
+from jaxtrack.tracks.rows import Rows, taken
 
-OUTLIER_ROUNDS = 3
+_REFITS = 4
+_MATERIAL_CHANGE = 4.0  # summed over a track, of ln(scale): less is not worth another fit
 _GRID_POINTS = 12
 _DIFFERENCE = 2e-3  # in log_p, for the derivatives
 _PILOT_STEP = 1 / 64  # in log_p: all that later stages need of a pilot
@@ -33,7 +35,7 @@ class Pilot(NamedTuple):
     """What the Gaussian fit found. `log_p` and later fields have a row for each hypothesis.
 
     Attributes:
-        kept: which of the prepared points are no outliers.
+        selection: the outliers, breaks and bad stretches that it allowed for.
         cells: the track merged for the fit with tails, if the model has them.
         likeliest: the index of the hypothesis that chose the outliers and the cells.
         log_p, limits: the log of the momentum at the last hit, and the ends of its search.
@@ -43,7 +45,7 @@ class Pilot(NamedTuple):
     """
 
     status: Int[Array, " tracks"]
-    kept: Rows[Bool[Array, "hits tracks"]]
+    selection: Selection
     trajectory: Trajectory
     cells: Cells | None
     likeliest: Int[Array, " tracks"]
@@ -57,9 +59,8 @@ class Pilot(NamedTuple):
 def fit_pilot(
     options: Options, setup: Setup, selection: Selection, points: Rows[Hits], status: Array
 ) -> tuple[Pilot, Selection, Array]:
-    """One round: the fit, the points that it would keep, and whether those are fewer."""
-    kept = selection.kept.values & points.real
-    hits = compacted(points.values, kept)
+    """One round: the fit, the choices that its residuals suggest, and whether those are new."""
+    hits = selection.applied(points)
     path, unrolled = options.trace(hits, setup.detector)
     fit = partial(_under_hypothesis, options, setup.detector.is_bulk, path)
     height, strengths, *each = setup.for_each_hypothesis(fit)
@@ -73,18 +74,35 @@ def fit_pilot(
     )
     usable = status == Status.ok
     doubles_back = usable & unrolled.doubles_back
-    outliers = spikes(hits, doubles_back)
-    cells = None
-    if options.model.tails:
-        outliers |= outlying_hits(path, strength, evidence) & ~doubles_back
-        cells = merge(path, strength)
-        cells = cells._replace(sums=cells.sums._replace(n=cells.sums.n * (usable & ~doubles_back)))
+    dropped, cut = left_out(hits, unrolled.turns_back & usable, setup.hypotheses.backward)
+    # Only a particle that scatters much can have curled.
+    scattering = (strength * path.radiation_lengths).sum((0, 1)) * points.n / hits.n
+    disordered = doubles_back | (usable & selection.cut_short & ~(scattering > CURLING))
+    status = jnp.where(disordered, int(Status.out_of_order), status)
 
-    status = jnp.where(doubles_back, int(Status.out_of_order), status)
-    pilot = Pilot(status, Rows(kept, points.n), trajectory, cells, likeliest, *each)
-    outliers = taken(outliers, running_sum(kept.astype(jnp.int32)) - 1) & kept
-    again = usable & outliers.any(0) & (selection.rounds < OUTLIER_ROUNDS)
-    return pilot, Selection(Rows(kept & ~outliers, points.n), selection.rounds + 1), again
+    kept, segment, scale = selection.points.values
+    kept &= points.real
+    rank = running_sum(kept.astype(jnp.int32)) - 1  # the row of `hits` that each point became
+    cells, changed = None, jnp.zeros_like(usable)
+    if options.model.tails:
+        cells = merge(path, strength)
+        cells = cells._replace(sums=cells.sums._replace(n=cells.sums.n * (status == Status.ok)))
+        verdict = judge(hits, path, strength, evidence)
+        dropped |= verdict.outliers & ~disordered
+        if verdict.breaks is not None:
+            breaks, better = taken((verdict.breaks, verdict.scale), rank)
+            breaks, better = (
+                breaks & kept & ~disordered,
+                jnp.where(kept & ~disordered, better, scale),
+            )
+            change = jnp.where(kept, jnp.abs(jnp.log(better / scale)), 0).sum(0)
+            changed = breaks.any(0) | (change > _MATERIAL_CHANGE * (1 + selection.rounds))
+            segment, scale = segment + running_sum(breaks.astype(segment.dtype)), better
+    dropped = taken(dropped, rank) & kept
+    judged = Rows(Judgement(kept & ~dropped, segment, scale), points.n)
+    again = usable & (changed | dropped.any(0)) & (selection.rounds < _REFITS)
+    pilot = Pilot(status, selection, trajectory, cells, likeliest, *each)
+    return pilot, Selection(judged, selection.cut_short | cut, selection.rounds + 1), again
 
 
 def _under_hypothesis(options: Options, is_bulk: bool, path: Path, hypothesis: Hypothesis) -> Any:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtrack.inference.goodness import Goodness
 from jaxtrack.inference.search import EDGE, Curve, Found
 from jaxtrack.inference.setup import Options, Prior
 from jaxtrack.kalman import gaussian_sum
@@ -41,11 +42,16 @@ class Kink(NamedTuple):
 
 
 class ScatteringFit(NamedTuple):
-    """The momentum from the scattering alone, and the peak in `log_p` that it comes from."""
+    """The momentum from the scattering alone, and the peak in `log_p` that it comes from.
+
+    The fit with tails adds the least momentum that reaches the last hit, and its diagnostics.
+    """
 
     momentum: Interval
     found: Found
+    p_min: Array | None = None
     kink: Kink | None = None
+    goodness: Goodness | None = None
 
 
 class Posterior(NamedTuple):

@@ -12,6 +12,7 @@ ADVICE = {
     "off_plane": "A hit is on no active layer. Check the detector's z and the unit of length.",
     "does_not_stop": "Said to stop, but it scatters too little for that. p is from scattering.",
     "failed": "The fit found no finite answer. Check the unit of length and the hit error.",
+    "poor_fit": "The residuals disagree with the model, so the momentum may be wrong.",
 }
 WORDS = np.array(list(ADVICE))
 
@@ -19,4 +20,4 @@ WORDS = np.array(list(ADVICE))
 class Status(IntEnum):
     """Indices into WORDS."""
 
-    ok, straight, too_few_hits, out_of_order, off_plane, does_not_stop, failed = range(len(ADVICE))
+    ok, straight, too_few_hits, out_of_order, off_plane, does_not_stop, failed, poor_fit = range(8)

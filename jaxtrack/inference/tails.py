@@ -8,13 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrack.inference.energy_loss import with_straggling
+from jaxtrack.inference.goodness import Goodness, goodness_of
 from jaxtrack.inference.interpolation import Samples
 from jaxtrack.inference.posterior import Kink, Posterior, ScatteringFit
 from jaxtrack.inference.setup import Hypothesis, Options, Setup
 from jaxtrack.inference.trajectory import Evidence
+from jaxtrack.kalman.smoother import Residual, Site, smooth
 from jaxtrack.numerics import pick, running_sum, with_derivatives_of
 from jaxtrack.precision import as_precision
 from jaxtrack.tracks.cells import Cells
+from jaxtrack.tracks.path import Path
 
 _KINK_PULL = 7.0  # standard deviations of a kick, hit errors included
 
@@ -52,13 +55,14 @@ def fit_with_tails(options: Options, setup: Setup, cells: Cells, samples: Sample
         momentum = posterior.interval(narrow, limits)
         if options.model.straggling:
             momentum = with_straggling(posterior, options.materials, momentum, narrow)
-        return ScatteringFit(momentum, found, _hardest_kink(options, posterior, narrow.log_p))
+        lowest = posterior.momenta(options.rounded(limits[:1]))[1][0]
+        return ScatteringFit(momentum, found, lowest, *_examined(options, posterior, narrow.log_p))
 
     return setup.for_each_hypothesis(fit, samples)
 
 
 def posterior_of(options: Options, setup: Setup, cells: Cells, hypothesis: Hypothesis) -> Posterior:
-    path = cells.path(options.views, setup.detector.correlation if options.correlated else None)
+    path = cells.path(setup.detector, options.views, correlated=options.correlated)
     return Posterior.of(*options.rounded((path, *hypothesis)))
 
 
@@ -78,12 +82,25 @@ def curves(options: Options, posterior: Posterior, log_p: Array) -> Array:
     return jax.lax.map(partial(curve_with_tails, options, posterior), log_p)
 
 
-def _hardest_kink(options: Options, posterior: Posterior, log_p: Array) -> Kink:
-    """The most significant kick, if it is a hard one."""
+def _examined(options: Options, posterior: Posterior, log_p: Array) -> tuple[Kink, Goodness]:
+    """From a Gaussian filter that expects the ordinary kicks and the smallest hard ones."""
     posterior, log_p = jax.lax.stop_gradient((posterior, log_p))
     path, p = posterior.path, posterior.slowing.profile(jnp.exp(log_p))[0]
-    usual = posterior.scattering_law(options, p).variances[0]
-    kick = Evidence.along(path.per_step(), usual).of_kicks(path.lever)
+    (often, seldom, *_), (narrow, wide, *_) = posterior.scattering_law(options, p)
+    usual = (often * narrow + seldom * wide) / (often + seldom)
+
+    def record(site: Site) -> Any:
+        (new,) = site.innovations
+        return new.value * new.precision**0.5, Evidence.at(site)
+
+    pulls, evidence = smooth(path.per_step().series().state_space(), usual, record)[1]
+    counted = path.valid[1:] > 0 if path.jump is None else (path.valid * (path.jump == 0))[1:] > 0
+    goodness = goodness_of(pulls[2:], counted[:, 0], posterior.slowing.backward)
+    return _hardest_kink(path, evidence.by_step().of_kicks(path.lever)), goodness
+
+
+def _hardest_kink(path: Path, kick: Residual) -> Kink:
+    """The most significant kick, if it is a hard one."""
     angle = kick.score / (kick.precision + 1e-30)
     significance = (angle * kick.score * path.valid).sum(1)
     head = path.paths[0].sum(0) / path.paths[1].sum(0) * path.length[0]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxtrack.kalman.smoother import Adjoint, Residual, Site, smooth
 from jaxtrack.kalman.step import State
@@ -20,6 +20,7 @@ class Trajectory(NamedTuple):
     """Its two ends come in the order of the hits, and so do their directions."""
 
     n_hits: Float[Array, " tracks"]
+    n_breaks: Int[Array, " tracks"] | None
     length: Float[Array, " tracks"]
     chi2: Float[Array, " tracks"]
     end_directions: Float[Array, "2 3 tracks"]
@@ -66,9 +67,10 @@ def follow(
     axes = zip(ends.tangent, ends.axes, strict=True)
     turned = [along[:, 0] + (across * (slope - ends.slope)).sum(1) for along, across in axes]
     direction = jnp.stack(turned, axis=1)
-    _, _, _, count, within = hits.values
+    count, within = hits.values.count, hits.values.chi2
     trajectory = Trajectory(
         jnp.where(hits.real, 1.0 if count is None else count, 0).sum(0),
+        None if path.jump is None else (path.jump > 0).sum((0, 1)),
         path.total_length()[0],
         jnp.where(hits.real, chi2.sum(1) + (0 if within is None else within), 0).sum(0),
         direction / jnp.linalg.norm(direction, axis=1, keepdims=True),

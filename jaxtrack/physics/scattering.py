@@ -25,6 +25,8 @@ class MoliereConstants(NamedTuple):
         born: (Z alpha)^2.
         nuclear_cut: the form factor squared is exp(-(p theta)^2 / nuclear_cut), in MeV^2.
         protons: the part of `nuclei` that single protons keep up beyond that cut.
+        elastic: a hadron's nuclear elastic scatters in 1 cm.
+        elastic_transfer: the variance of the momentum that each gives it along one axis, in MeV^2.
     """
 
     nuclei: float
@@ -33,6 +35,8 @@ class MoliereConstants(NamedTuple):
     born: float
     nuclear_cut: float
     protons: float
+    elastic: float
+    elastic_transfer: float
 
 
 @lru_cache(maxsize=256)
@@ -47,6 +51,9 @@ def moliere_constants(material: Material) -> MoliereConstants:
 
     thomas_fermi_radius = 0.88534 * 52917.72 / z ** (1 / 3)  # fm
     nuclear_radius = 0.82 * a ** (1 / 3) + 0.58  # fm, rms: Johnson and Soff (1985)
+    # Powers of A through the PDG's collision and interaction lengths, and a black disc's slope.
+    elastic = 6.022e-4 * material.density * fraction / a * 10.5 * a**0.91  # from mb
+    slope = 14.5e-6 * a ** (2 / 3)  # of the diffraction peak exp(-slope q^2), in 1 / MeV^2
     return MoliereConstants(
         nuclei=float(np.sum(per_charge * z * z)),
         electrons=float(np.sum(per_charge * z)),
@@ -54,4 +61,6 @@ def moliere_constants(material: Material) -> MoliereConstants:
         born=mean((z * FINE_STRUCTURE) ** 2),
         nuclear_cut=mean(3 * (HBAR_C / nuclear_radius) ** 2),
         protons=float(np.sum(per_charge * z)),
+        elastic=float(np.sum(elastic)),
+        elastic_transfer=float(np.average(1 / (2 * slope), weights=elastic)),
     )

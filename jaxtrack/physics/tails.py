@@ -24,6 +24,7 @@ LANDAU_POINTS = ((0.84741, 0.8955), (0.13912, 20.56), (0.012201, 189.6), (0.0012
 # A decay or a nuclear collision may kink a track at any momentum. The fit allows one such kink
 # in a hundred tracks, with this variance in each axis.
 _KINKS_PER_TRACK, _KINK_VARIANCE = 0.01, 0.1
+_LIGHTEST_HADRON = 130.0  # MeV: between the muon and the pion
 
 
 class Mixture(NamedTuple):
@@ -84,6 +85,12 @@ def mixture(
     (core, _), *tail = LANDAU_POINTS
     weights = [core + 0 * b] + [weight * surviving(value) for weight, value in tail]
     variances = [transfer2 / (p * p) * (b + value) for _, value in LANDAU_POINTS]
+    # A hadron's elastic scatters on nuclei are about as wide as the widest of these, and join it.
+    hadron = mass > _LIGHTEST_HADRON
+    elastic = hadron * total([c.elastic for c in constants])
+    wider = hadron * total([c.elastic * c.elastic_transfer for c in constants]) / (p * p)
+    variances[-1] += (wider - elastic * variances[-1]) / (weights[-1] + elastic + 1e-30)
+    weights[-1] += elastic
     kink = _KINKS_PER_TRACK * share
     scale = (1 - kink) / sum(weights)
     return Mixture(

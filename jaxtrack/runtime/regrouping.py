@@ -6,6 +6,7 @@ the host, in trees of NumPy arrays whose last axis is the track.
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import cache, partial, wraps
 from typing import Any, TypeVar
 
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtrack.detector.geometry import Detector
 from jaxtrack.inference.setup import Options, Setup
 from jaxtrack.runtime import xla
 from jaxtrack.runtime.blocks import CPU_LANES, Lanes, Ragged, blocks, padded_lengths
@@ -34,6 +36,12 @@ class Regrouping:
         self.options, self.devices = options, devices
         with jax.enable_x64(True):
             self.setups = {device: jax.device_put(setup, device) for device in devices}
+
+    def with_detector(self, detector: Detector) -> "Regrouping":
+        """The same runner with other numbers, which needs no compilation."""
+        other = copy(self)
+        other.setups = {key: own._replace(detector=detector) for key, own in self.setups.items()}
+        return other
 
     def once(self, stage: Callable[..., T], *tracks: Any) -> T:
         leaves = jax.tree.leaves(tracks, is_leaf=_has_rows)

@@ -80,9 +80,14 @@ def _irregular(hits: Rows[Hits], spacing: Array) -> Array:
     across = _dot(offset, offset) - _dot(offset, chord) ** 2 / (_dot(chord, chord) + 1e-30)
     step = [rows[reach + 1] - rows[reach] for rows in around]
     longest = 4 * spacing + 6 * jnp.sqrt(hits.values.variance.max(1))
-    gap = jnp.pad(_dot(step, step) > longest**2, ((2, 1), (0, 0)))
+    gap, segment = _dot(step, step) > longest**2, hits.values.segment
+    if segment is not None:
+        gap |= jnp.pad(segment[1:] != segment[:-1], ((0, 1), (0, 0)))
+    gap = jnp.pad(gap, ((2, 1), (0, 0)))
+    # A track whose errors are larger than stated is judged against its own.
+    typical = jnp.where(hits.real, jnp.minimum(across, _OUTLYING), 0).sum(0) / (2 * hits.n)
     beside_gap = gap[:-3] | gap[1:-2] | gap[2:-1] | gap[3:]
-    return beside_gap | (across > _OUTLYING * (1 + 1 / (2 * reach)))
+    return beside_gap | (across > _OUTLYING * jnp.maximum(typical, 1 + 1 / (2 * reach)))
 
 
 def _averaged(hits: Rows[Hits], ends: Array, correlation: Array | None) -> Rows[Hits]:
@@ -108,8 +113,9 @@ def _averaged(hits: Rows[Hits], ends: Array, correlation: Array | None) -> Rows[
     sums = jax.lax.scan(add, nothing, (position, own, ends))[1]
 
     def means(rows: int) -> Rows[Hits]:
-        closed = compacted(sums, ends, rows)
-        found = _from_sums(closed.values, origin, variance, correlation)
+        closed = compacted((sums, hits.values.segment), ends, rows)
+        found = _from_sums(closed.values[0], origin, variance, correlation)
+        found = found._replace(segment=closed.values[1])
         padding = [(0, len(position) - rows)]
         whole = jax.tree.map(lambda x: jnp.pad(x, padding + [(0, 0)] * (x.ndim - 1)), found)
         return Rows(whole, closed.n)

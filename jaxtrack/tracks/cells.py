@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrack.numerics import row
-from jaxtrack.tracks.path import Path
+from jaxtrack.detector.geometry import Detector
+from jaxtrack.numerics import prepend, row
+from jaxtrack.tracks.path import Path, SharedError
 from jaxtrack.tracks.rows import Rows, compacted
 
 # The longest cell in scattering lengths. Shorter cells add under 1% of information, and many of
@@ -26,16 +27,19 @@ class Cells(NamedTuple):
     """Merged tracks.
 
     Attributes:
-        sums: (cells, terms, tracks) over the hits of each cell.
+        sums: (cells, terms, tracks) over the hits of each cell and, if there may be breaks,
+            (cells, tracks) the variance of the step that leads to it.
         total: (materials, tracks) the path from the first hit to the last, in cm.
+        axis_shares: as in `Path`.
     """
 
-    sums: Rows[Array]
+    sums: Rows[tuple[Array, Array | None]]
     total: Array
+    axis_shares: Array | None
 
-    def path(self, views: int, correlation: Array | None) -> Path:
-        """The track through the cells. `correlation` is that of the errors of successive hits."""
-        rows = self.sums.padded().values
+    def path(self, detector: Detector, views: int, *, correlated: bool) -> Path:
+        """The track through the cells."""
+        rows, jump = self.sums.padded().values
         valid = self.sums.real[1:, None].astype(rows.dtype)
         count, weight = jax.lax.stop_gradient(rows[:, :1]), rows[:, 1:2]
         last_path = 6 + views + len(self.total)
@@ -50,13 +54,18 @@ class Cells(NamedTuple):
         paths = jnp.concatenate([head, paths, jnp.maximum(tail, 0)])
         lever = length / 2 + past_middle
         path = Path(length, rise, variance, valid, matter, lever, spread, paths, None)
-        return path.of_means(count, correlation)
+        path = path._replace(
+            jump=None if jump is None else jump[1:, None] * valid,
+            shared=SharedError.of(detector, self.axis_shares),
+        )
+        return path.of_means(count, detector.correlation if correlated else None)
 
 
 def merge(path: Path, strength: Array) -> Cells:
     """Merge hits into the cells that suit this scattering strength in each step."""
-    x = jnp.sqrt(jnp.sqrt(strength * path.radiation_lengths * path.length**2 / path.noise()))
-    x = jnp.maximum(x, CELL_LENGTH * _FEWEST_CELLS / (path.valid.sum(0) + 1))
+    x = jnp.maximum(
+        path.coarseness(strength), CELL_LENGTH * _FEWEST_CELLS / (path.valid.sum(0) + 1)
+    )
     past_middle = path.lever - path.length / 2
     matter = path.radiation_lengths
     moments = [matter, matter * past_middle, matter * (path.spread + past_middle**2)]
@@ -70,15 +79,18 @@ def merge(path: Path, strength: Array) -> Cells:
         return jnp.concatenate([count, weight, weight * so_far, weight**2 * variance])
 
     def add_hit(carry: Any, inputs: Any) -> Any:
-        (span, so_far, sums), (x, step, errors) = carry, inputs
+        (span, so_far, sums, jump), (x, step, errors, own_jump) = carry, inputs
         full = span + 1.5 * x > CELL_LENGTH
+        if own_jump is not None:  # no cell spans a break
+            full |= own_jump > 0
+            jump = jnp.where(full, own_jump, jump)[0]
         later = jnp.where(full, 0, sums) + terms(so_far + step, *errors)
-        return (jnp.where(full, 0, span + x), so_far + step, later), (full[0], later)
+        return (jnp.where(full, 0, span + x), so_far + step, later, jump), (full[0], (later, jump))
 
-    first = terms(0 * steps[0], *row(errors, 0))
-    start = 0 * x[0], 0 * steps[0], first
-    _, (full, sums) = jax.lax.scan(add_hit, start, (x, steps, row(errors, slice(1, None))))
+    first = terms(0 * steps[0], *row(errors, 0)), None if path.jump is None else 0 * x[0, 0]
+    inputs = x, steps, row(errors, slice(1, None)), path.jump
+    _, (full, sums) = jax.lax.scan(add_hit, (0 * x[0], 0 * steps[0], *first), inputs)
     valid = path.valid[:, 0] > 0
     present = jnp.concatenate([valid[:1], valid])
     closes = jnp.concatenate([full | ~valid, jnp.ones_like(valid[:1])]) & present
-    return Cells(compacted(jnp.concatenate([first[None], sums]), closes), path.paths.sum(0))
+    return Cells(compacted(prepend(first, rows=sums), closes), path.paths.sum(0), path.axis_shares)

@@ -19,6 +19,8 @@ class Hits(NamedTuple):
         layer: of each hit in a stack.
         count, chi2: if the points are means of bunches, the hits in each, and their chi-square
             about a straight line through the mean.
+        segment: a number that changes at each break, where the track's points step aside.
+        scale: a factor on `variance`, for stretches that are worse than the rest.
     """
 
     position: Float[Array, "hits 3 tracks"]
@@ -26,6 +28,8 @@ class Hits(NamedTuple):
     layer: Int[Array, "hits tracks"] | None = None
     count: Float[Array, "hits tracks"] | None = None  # type: ignore[assignment]
     chi2: Float[Array, "hits tracks"] | None = None
+    segment: Int[Array, "hits tracks"] | None = None
+    scale: Float[Array, "hits tracks"] | None = None
 
 
 def autocorrelation(correlation: Array, lag: Array) -> Array:

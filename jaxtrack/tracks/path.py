@@ -1,16 +1,51 @@
 """Unrolled tracks with the matter that they cross: all that a fit needs of them. Traceable."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxtrack.detector.crossing import crossing
 from jaxtrack.detector.geometry import Detector
-from jaxtrack.tracks.hits import Hits, autocorrelation
+from jaxtrack.tracks.hits import SMALLEST_ERROR, Hits, autocorrelation
 from jaxtrack.tracks.rows import Rows
 from jaxtrack.tracks.series import Series, Steps
 from jaxtrack.tracks.unroll import Unrolled, hits_spanned, project, unroll
+
+# The variance of a break's step, over the square of the step's length: it may be anything.
+_BREAK = 100.0
+
+
+class SharedError(NamedTuple):
+    """An error that wanders along a track: its (views or 1, *batch) variance, and its length."""
+
+    variance: Array
+    length: Array
+
+    @classmethod
+    def of(cls, detector: Detector, axis_shares: Array | None) -> "SharedError | None":
+        """`axis_shares` are those of `Path`."""
+        if detector.shared_sigma is None:
+            return None
+        variance = jnp.asarray(detector.shared_sigma)[:, None, None] ** 2 + SMALLEST_ERROR**2
+        variance = variance[0] if axis_shares is None else (variance * axis_shares).sum(0)
+        return cls(variance, jnp.asarray(detector.shared_length))
+
+    def at_hits(self, steps: Array, valid: Array, *, of_means: bool) -> tuple[Array, Array]:
+        """Its variance at each point, and its correlation over each step.
+
+        Means get the AR(1) error whose spectrum is that of the true one at long wavelengths.
+        """
+        if not of_means:
+            everywhere = jnp.ones((len(steps) + 1, *steps.shape[1:]), steps.dtype)
+            return self.variance * everywhere, jnp.exp(-steps / self.length)
+        ratio = steps / (2 * self.length)
+        far = jnp.pad(
+            jnp.where(valid > 0, ratio, 1e6), [(1, 1), (0, 0), (0, 0)], constant_values=1e6
+        )
+        extent = jnp.minimum(far[1:], far[:-1])
+        return self.variance * jax.lax.rsqrt(1 + extent**2), (ratio + jnp.sqrt(1 + ratio**2)) ** -2
 
 
 class Path(NamedTuple):
@@ -23,6 +58,9 @@ class Path(NamedTuple):
         error_growth: the size of each hit's error over the last one's. By default, from `variance`.
         counts: (steps + 1, 1, *batch) hits that each point is the mean of. None if all are hits.
         inflation: the factor that correlation has put on the `variance` of such means.
+        jump: the variance of a step in position, where there is a break.
+        axis_shares: (3, views, *batch) how much of each view lies along x, y and z, on average.
+            None if errors are the same all round.
     """
 
     length: Array
@@ -37,6 +75,9 @@ class Path(NamedTuple):
     error_growth: Array | None = None
     counts: Array | None = None
     inflation: Array | None = None
+    jump: Array | None = None
+    shared: SharedError | None = None
+    axis_shares: Array | None = None
 
     def of_means(self, count: Array, rho: Array | None) -> "Path":
         """For points that are means of `count` hits, whose errors correlate by `rho`.
@@ -45,6 +86,10 @@ class Path(NamedTuple):
         """
         if rho is None:
             return self._replace(counts=count)
+        if self.shared is not None:  # beside that, a mean's own error counts as independent
+            inflation = (1 + rho) / (1 - rho) + 0 * count
+            means = {"variance": self.variance * inflation, "inflation": inflation, "counts": count}
+            return self._replace(correlation=None, error_growth=None, **means)
         across = autocorrelation(rho, count)
         curvature = rho * (1 + across) / (count * (1 - rho**2) * (1 - across))
         # For pairs of errors that alternate, phi would pass -1. It goes no lower than rho.
@@ -68,6 +113,13 @@ class Path(NamedTuple):
             growth = jnp.sqrt(fresh / self.variance[:-1]) if growth is None else growth
             autoregression = self.correlation * growth
             fresh = fresh * (1 - self.correlation**2)
+        first_shared = shared = None
+        if self.shared is not None:
+            size, kept = self.shared.at_hits(
+                self.length, self.valid, of_means=self.counts is not None
+            )
+            first_shared = size[0]
+            shared = kept * jnp.sqrt(size[1:] / size[:-1]), size[1:] * (1 - kept**2)
         steps = Steps(
             self.length,
             self.rise,
@@ -77,19 +129,36 @@ class Path(NamedTuple):
             self.spread,
             self.valid,
             autoregression,
+            self.jump,
+            shared,
         )
-        return Series(self.variance[0], steps)
+        return Series(self.variance[0], steps, first_shared)
 
     def per_step(self) -> "Path":
         """For a filter whose strength is the whole variance of the angle in a step."""
         return self._replace(radiation_lengths=self.valid)
 
-    def noise(self) -> Array:
-        """(steps, 1, *batch) variance of independent errors that would blur a track as much."""
+    def noise(self, scale: Array | None = None) -> Array:
+        """(steps, 1, *batch) variance of independent errors that would blur a track as much.
+
+        A shared error blurs only on scales beyond its own length. By default, take the longest.
+        """
         variance = self.variance[1:].min(1, keepdims=True)
-        if self.correlation is None:
+        if self.correlation is not None:
+            variance *= (1 + self.correlation) / (1 - self.correlation)
+        if self.shared is None:
             return variance
-        return variance * (1 + self.correlation) / (1 - self.correlation)
+        size, length = self.shared
+        scale = self.total_length() / 5 if scale is None else scale
+        return variance + 2 * size.min(0) * length / (1 + (length / scale) ** 2) / self.length
+
+    def coarseness(self, strength: Array) -> Array:
+        """The paper's x: each step's length, in scattering lengths."""
+        scattering, scale = strength * self.radiation_lengths * self.length**2, None
+        for _ in range(1 if self.shared is None else 4):
+            x = jnp.sqrt(jnp.sqrt(scattering / self.noise(scale) + 1e-30))
+            scale = self.length / x
+        return x
 
     def thickness_scale(self) -> Array:
         """The paper's u^4 for a strength of 1: how well scattering shows above the hit errors."""
@@ -114,24 +183,33 @@ def trace(
     paraxial: bool,
 ) -> tuple[Path, Unrolled]:
     """Unroll tracks whose padding repeats their last hit, and add the detector's matter."""
-    points, variance, layer, count, _ = hits.values
+    points, variance, layer, count, _, segment, scale = hits.values
     valid = hits.real[1:, None].astype(points.dtype)
     count = None if count is None else count[:, None]
     variance = variance if count is None else variance / count
     if paraxial:
         track = project(points, variance, valid, views=views)
     else:
-        track = unroll(points, variance, valid, views=views, count=count)
+        extra: Any = 0
+        if detector.shared_sigma is not None:
+            power = 2 * jnp.asarray(detector.shared_sigma) ** 2 * detector.shared_length
+            extra = power[:, None] / detector.pitch / (1 if count is None else count)
+        track = unroll(points, variance, valid, views=views, count=count, shared=extra)
+    shares = None
+    if layer is None and variance.shape[1] > 1:
+        shares = jnp.stack([(x**2 * valid).sum(0) for x in track.frames.axes]) / valid.sum(0)
 
     layer = None if layer is None else layer[:, None]
     matter = crossing(detector, track.length * valid, layer, thin=thin)
     length = jnp.where(valid > 0, track.length, 1.0)
     # Not from the views' variances: those follow the track's wiggles, and would explain them away.
-    size = jnp.sqrt(variance.sum(1, keepdims=True))
+    factor = 1 if scale is None else scale[:, None]
+    size = jnp.sqrt(variance.sum(1, keepdims=True) * factor)
+    broken = None if segment is None else (segment[1:] != segment[:-1])[:, None]
     path = Path(
         length,
         track.rise * valid,
-        track.variance,
+        track.variance * factor,
         valid,
         matter.radiation_lengths,
         matter.lever * length,
@@ -139,6 +217,9 @@ def trace(
         jnp.pad(matter.paths, [(1, 1)] + [(0, 0)] * (valid.ndim - 1)),
         detector.correlation * valid if correlated else None,
         size[1:] / size[:-1] if correlated else None,
+        jump=None if broken is None else jnp.where(broken, _BREAK * length**2, 0),
+        shared=SharedError.of(detector, shares),
+        axis_shares=shares,
     )
     if count is not None:
         path = path.of_means(count, detector.correlation if correlated else None)

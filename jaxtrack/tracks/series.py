@@ -1,8 +1,8 @@
 """Tracks whose hits measure a position in each view, as a state space for the filter. Traceable.
 
 The state of a view is the paper's (a, b): a position and a slope. The position is kept relative to
-the latest hit, so that no number grows along a track. Errors that correlate from hit to hit are a
-third component.
+the latest hit, so that no number grows along a track. An error that correlates from hit to hit is
+one more component, and so is one that many hits share.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ import jax
 from jax import Array
 
 from jaxtrack.kalman.filter import StateSpace
-from jaxtrack.kalman.matrices import diagonal
+from jaxtrack.kalman.matrices import Entry, Vector, diagonal, total
 from jaxtrack.kalman.step import Measurement, State, Step, Transition
 
 
@@ -29,6 +29,8 @@ class Steps(NamedTuple):
         valid: 1 for a real step, 0 for padding.
         autoregression: the share of the last hit's error that the new hit repeats. None if the
             errors are independent.
+        jump: the variance of a sudden step in position, at a break.
+        shared: the share of the last hit's shared error that is left, and the variance added to it.
     """
 
     length: Array
@@ -39,24 +41,29 @@ class Steps(NamedTuple):
     spread: Array
     valid: Array
     autoregression: Array | None = None
+    jump: Array | None = None
+    shared: tuple[Array, Array] | None = None
 
 
 class Series(NamedTuple):
-    """`first_variance` is (views, *batch), of the first hit's error."""
+    """The variances of the first hit's own error and of its shared one are (views, *batch)."""
 
     first_variance: Array
     steps: Steps
+    first_shared: Array | None = None
 
     def for_trials(self) -> "Series":
         """With room for one more axis, ahead of the batch."""
-        steps = jax.tree.map(lambda x: x[:, :, None], self.steps)
-        return Series(self.first_variance[:, None], steps)
+        own, shared = jax.tree.map(lambda x: x[:, None], (self.first_variance, self.first_shared))
+        return Series(own, jax.tree.map(lambda x: x[:, :, None], self.steps), shared)
 
     def state_space(self) -> StateSpace:
         """Nothing is known of the position and the slope before the first hit."""
-        more = () if self.steps.autoregression is None else (0,)
-        prior = State((0, 0, *more), diagonal(0, 0, *more), diagonal(1, 1, *more))
-        first = Measurement((1, 0, *more), 0, self.first_variance)
+        shared = () if self.first_shared is None else (self.first_shared,)
+        own = () if self.steps.autoregression is None else (0,)
+        zeros = (0,) * len(shared + own)
+        prior = State((0, 0, *zeros), diagonal(0, 0, *shared, *own), diagonal(1, 1, *zeros))
+        first = Measurement((1, 0, *(1,) * len(shared), *own), 0, self.first_variance)
         return StateSpace(prior, (first,), self.steps, _step, starts_in_two=True)
 
     def degrees_of_freedom(self) -> Array:
@@ -65,11 +72,20 @@ class Series(NamedTuple):
 
 def _step(row: Steps, strength: Array) -> Step:
     kick = strength * row.weight
-    scattering = (kick * (row.lever**2 + row.spread),), (kick * row.lever, kick)
-    if row.autoregression is None:
-        drift = Transition(((1, row.length), (0, 1)), scattering, (-row.rise, 0))
-        return Step(drift, (Measurement((1, 0), 0, row.error_variance),), row.valid)
-    # The last hit's error is minus the position relative to it.
-    matrix = (1, row.length, 0), (0, 1, 0), (-row.autoregression, 0, 0)
-    drift = Transition(matrix, (*scattering, (0, 0, row.error_variance)), (-row.rise, 0, 0))
-    return Step(drift, (Measurement((1, 0, 1), 0, 0, floor=row.error_variance),), row.valid)
+    drift = total(kick * (row.lever**2 + row.spread), 0 if row.jump is None else row.jump)
+    matrix: list[Vector] = [(1, row.length), (0, 1)]
+    noise: list[Vector] = [(drift,), (kick * row.lever, kick)]
+    if row.shared is not None:
+        matrix.append((0, 0, row.shared[0]))
+        noise.append((0, 0, row.shared[1]))
+    variance: Entry = row.error_variance
+    if row.autoregression is not None:
+        # The last hit's own error is minus all else that the state says of that hit.
+        matrix.append((-row.autoregression, 0, *(-row.autoregression,) * (len(matrix) - 2)))
+        noise.append((*(0,) * len(noise), row.error_variance))
+        variance = 0
+    size = len(matrix)
+    square = tuple((*entries, *(0,) * (size - len(entries))) for entries in matrix)
+    transition = Transition(square, tuple(noise), (-row.rise, *(0,) * (size - 1)))
+    hit = Measurement((1, 0, *(1,) * (size - 2)), 0, variance, floor=row.error_variance)
+    return Step(transition, (hit,), row.valid)

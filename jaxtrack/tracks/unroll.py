@@ -37,7 +37,7 @@ class Unrolled(NamedTuple):
 
     Attributes:
         frames, end_frames: of every step, and of the first and the last.
-        doubles_back: whether a track turns back on itself, as it does if hits are out of order.
+        turns_back: the steps at which a track doubles back, as one that is out of order does.
     """
 
     length: Array
@@ -45,17 +45,28 @@ class Unrolled(NamedTuple):
     variance: Array
     frames: Frames
     end_frames: Frames
-    doubles_back: Array
+    turns_back: Array
+
+    @property
+    def doubles_back(self) -> Array:
+        return self.turns_back.any(0)
 
 
 def unroll(
-    points: Array, variance: Array, valid: Array, *, views: int, count: Array | None = None
+    points: Array,
+    variance: Array,
+    valid: Array,
+    *,
+    views: int,
+    count: Array | None = None,
+    shared: Any = 0,
 ) -> Unrolled:
     """Unroll tracks whose padding repeats their last hit.
 
     `points` is (hits, 3, *batch). `variance` holds the hit errors along x, y and z, or along all
     alike. `valid` is 1 for real steps. A single view lies in the x-z plane. If the points are the
-    means of bunches, `count` is the hits in each, and `variance` that of the means.
+    means of bunches, `count` is the hits in each, and `variance` that of the means. `shared` is
+    a further variance along each axis, which only helps to choose the views.
     """
 
     def mean(x: Array) -> Array:
@@ -70,7 +81,7 @@ def unroll(
 
     def bend(carry: Any, inputs: Any) -> Any:
         """Find the curve's next step, and turn the frame at the hit between the two."""
-        (before, offset, heading, least), (step, real, pull, base) = carry, inputs
+        (before, offset, heading), (step, real, pull, base) = carry, inputs
         next_offset = base + pull * offset
         chord = _vector(step - next_offset + offset)
         arc = _norm(chord)
@@ -85,20 +96,20 @@ def unroll(
         along = along - jnp.clip(along, -explained, explained)
         hit = along, _dot(_vector(offset), middle.axes), turn * along / 2
         # The heading of the last few steps shows a turn that smoothing has spread out.
-        least = jnp.minimum(least, _dot(heading, tangent))
+        turned = _dot(heading, tangent) < TURNED_BACK
         # A hit far behind its place may only stall the curve, whose direction is then noise.
         behind = _dot(heading, _vector(step)) < -3 * explained - 2 * spacing
-        least = jnp.where(behind & (_dot(heading, chord) < spacing / 2), -1, least)
+        turned |= behind & (_dot(heading, chord) < spacing / 2)
         heading = tuple((x + y) / 2 for x, y in zip(heading, tangent, strict=True))
-        return (after, next_offset, heading, least), (arc, after, hit, middle.axes)
+        return (after, next_offset, heading), (arc, after, hit, middle.axes, turned[0])
 
     tangent = _vector(steps[0] - base[0])
     tangent = tuple(x / _norm(tangent) for x in tangent)
     axes = _first_axes(tangent, views)
     first = Frames(tangent, axes, 0 * axes[0])
-    start = first, 0 * steps[0], tangent, 0 * tangent[0]
-    (last, _, _, least), outputs = jax.lax.scan(bend, start, (steps, valid, pull, base))
-    arc, frames, at_hits, axes = outputs
+    start = first, 0 * steps[0], tangent
+    (last, _, _), outputs = jax.lax.scan(bend, start, (steps, valid, pull, base))
+    arc, frames, at_hits, axes, turns_back = outputs
 
     # The last hit lies on the curve.
     along, across, corner = (jnp.concatenate([x[1:], 0 * x[:1]]) for x in at_hits)
@@ -110,11 +121,11 @@ def unroll(
     length = jnp.maximum(arc * stretch - excess + along - at_hits[0], arc / 10)
     rise = frames.slope * length + across - at_hits[1] + corner + at_hits[2]
     ends = jax.tree.map(lambda *both: jnp.stack(both), first, last)
-    track = Unrolled(length, rise, variance, frames, ends, least[0] < TURNED_BACK)
+    track = Unrolled(length, rise, variance, frames, ends, turns_back)
     if variance.shape[1] == 1:
         return track
     axes = tuple(jnp.concatenate([x, y[None]]) for x, y in zip(axes, last.axes, strict=True))
-    return _with_uneven_errors(track, axes, valid)
+    return _with_uneven_errors(track, axes, valid, shared)
 
 
 def hits_spanned(count: Array | None) -> Array | float:
@@ -132,8 +143,8 @@ def project(points: Array, variance: Array, valid: Array, *, views: int) -> Unro
     frames, ends = (
         jax.tree.map(partial(jnp.repeat, repeats=n, axis=0), frame) for n in (len(rise), 2)
     )
-    doubles_back = ((depth * forward <= 0) & (valid > 0)).any(0)[0]
-    return Unrolled(jnp.abs(depth), rise, variance[:, :views], frames, ends, doubles_back)
+    turns_back = ((depth * forward <= 0) & (valid > 0))[:, 0]
+    return Unrolled(jnp.abs(depth), rise, variance[:, :views], frames, ends, turns_back)
 
 
 def _pace(points: Array, valid: Array, noise: Array, count: Array | None) -> tuple[Array, Array]:
@@ -206,7 +217,7 @@ def _first_axes(tangent: Vector, views: int) -> Vector:
     return tuple(jnp.concatenate(pair) for pair in zip(first, second, strict=True))
 
 
-def _with_uneven_errors(track: Unrolled, axes: Vector, valid: Array) -> Unrolled:
+def _with_uneven_errors(track: Unrolled, axes: Vector, valid: Array, shared: Any) -> Unrolled:
     """Project errors along x, y and z on the axes at each hit.
 
     Two views are first turned about the track, so that their errors are on the whole uncorrelated.
@@ -215,7 +226,7 @@ def _with_uneven_errors(track: Unrolled, axes: Vector, valid: Array) -> Unrolled
     if track.rise.shape[1] == 2:
         u, v = tuple(x[:, :1] for x in axes), tuple(x[:, 1:] for x in axes)
         present = jnp.concatenate([valid[:1], valid])
-        weights = tuple(w * present for w in variance)
+        weights = tuple(w * present for w in _vector(track.variance + shared, axis=1))
         uv = _dot(weights, tuple(x * y for x, y in zip(u, v, strict=True))).sum(0)
         excess = _dot(weights, tuple(x * x - y * y for x, y in zip(u, v, strict=True))).sum(0)
         # The small term settles the angle, and its gradient, if the errors are the same all round.

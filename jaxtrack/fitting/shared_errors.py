@@ -1,0 +1,153 @@
+"""Measuring the error that many hits share, on the scales that carry the momentum.
+
+Its true spectrum may have any shape. The likelihood is that of the fit's own cells, so that it is
+matched where it matters, and not on the far more numerous short waves. Cells follow the errors, so
+the two are found in turn. Each track's momentum is integrated out, under the spectrum of momenta
+that suits the sample best (Kiefer and Wolfowitz, Ann. Math. Stat. 27 (1956) 887).
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.optimize import minimize
+
+from jaxtrack.detector.geometry import Detector
+from jaxtrack.fitting.estimating import axis_order, block_of, runner_for
+from jaxtrack.fitting.settings import Settings
+from jaxtrack.inference.estimator import gaussian_stages
+from jaxtrack.inference.posterior import Posterior
+from jaxtrack.inference.setup import Options, Setup
+from jaxtrack.inference.status import Status
+from jaxtrack.physics.models import MOLIERE
+from jaxtrack.tracks.cells import Cells
+from jaxtrack.tracks.container import Tracks
+
+_TRIALS = 56  # momenta, which all tracks share
+_SIGNIFICANT = 8.0  # the gain in ln L that a shared error must bring: four standard deviations
+_ROUNDS = 5
+# Unknowns are the log of the power at long wavelengths, over that of the hits' own errors, for x,
+# y and z; and the log of the length, in pitches.
+_BOUNDS = [(-8.0, 14.0)] * 3 + [(0.0, 7.0)]
+_USUAL_LENGTH, _COARSE_POWER = np.log(20), np.log(100)
+_NEGLIGIBLE = 0.15  # an uncertainty of the noise power that moves no momentum by much
+
+
+class SharedErrors(NamedTuple):
+    """`upper` has one standard deviation more of them, and is None if that hardly matters."""
+
+    detector: Detector
+    upper: Detector | None
+    relative_error: float
+
+
+def measure_shared_errors(tracks: Tracks, settings: Settings) -> SharedErrors:
+    """From cleaned tracks, in a bulk whose other errors are known."""
+    cost = _Cost(tracks, settings, settings.detector)
+    if not cost.tracks:
+        return SharedErrors(settings.detector, None, 0.0)
+    best = cost.minimum(np.array([0, 0, 0, _USUAL_LENGTH]), same_all_round=True)
+    if cost.gain(best) > _SIGNIFICANT:
+        # Short cells would fit the short waves, at the cost of the long ones. So begin with long.
+        best = np.append(np.maximum(best[:3], _COARSE_POWER), _USUAL_LENGTH)
+        for number in range(_ROUNDS):
+            cost = _Cost(tracks, settings, _with_shared(settings.detector, best))
+            before, best = best, cost.minimum(best, same_all_round=number == 0)
+            if number and abs(np.log(_noise(best) / _noise(before))) < 0.1:
+                break
+    found = cost.gain(best) > _SIGNIFICANT
+    if not found:
+        best = np.append([_BOUNDS[0][0]] * 3, best[3])
+    upper = cost.upper_limit(best)
+    matters = _noise(upper) / _noise(best) > 1 + _NEGLIGIBLE
+    return SharedErrors(
+        _with_shared(settings.detector, best) if found else settings.detector,
+        _with_shared(settings.detector, upper) if matters else None,
+        float(np.expm1((upper[0] - best[0]) / 2)) if found else 0.0,
+    )
+
+
+def likelihood_of_cells(
+    options: Options, setup: Setup, cells: Cells, hypothesis: Array, log_p: Array
+) -> Array:
+    """With Gaussian scattering, which serves whatever the tails: they are white noise too."""
+    path = cells.path(setup.detector, options.views, correlated=options.correlated)
+    each = setup.for_each_hypothesis(lambda own: Posterior.of(path, *own).rough()(log_p))
+    return jnp.take_along_axis(each, hypothesis[None, None], axis=0)[0]
+
+
+class _Cost:
+    """Minus the log-posterior of the unknowns, on the cells that suit `detector`."""
+
+    def __init__(self, tracks: Tracks, settings: Settings, detector: Detector) -> None:
+        self.own_errors, self.order = settings.detector, axis_order(tracks)
+        self.run = runner_for(
+            tracks, replace(settings, detector=detector, model=MOLIERE.name, prior=None)
+        )
+        _, pilot = gaussian_stages(self.run, block_of(tracks, settings))
+        usable = np.flatnonzero((pilot.status == Status.ok) & np.isfinite(pilot.log_p).all(0))
+        self.tracks = len(usable)
+        if self.tracks:
+            found = pilot.cells, pilot.likeliest, pilot.limits
+            *self.arguments, limits = jax.tree.map(lambda x: x[..., usable], found)
+            low, high = limits[:, 0].min(0), limits[:, 1].max(0)
+            trials = np.linspace(np.median(low), np.median(high), _TRIALS)
+            self.arguments.append(np.clip(trials[:, None], low, high))
+
+    def __call__(self, unknowns: np.ndarray) -> float:
+        detector = _with_shared(self.own_errors, unknowns)
+        detector = replace(detector, shared_sigma=detector.shared_sigma[self.order])
+        curves = self.run.with_detector(detector).once(likelihood_of_cells, *self.arguments)
+        curves = np.nan_to_num(curves, nan=-1e9)
+        top = curves.max(0)
+        likelihood, spectrum = np.exp(curves - top), np.full(_TRIALS, 1 / _TRIALS)
+        for _ in range(10):
+            spectrum *= (likelihood / (spectrum @ likelihood)).mean(1)
+        # Weak priors settle what the sample cannot: a factor e between axes, and e^1.5 in length.
+        prior = 3 * np.var(unknowns[:3]) / 4 + ((unknowns[3] - _USUAL_LENGTH) / 1.5) ** 2
+        return float(prior / 2 - top.sum() - np.log(spectrum @ likelihood).sum())
+
+    def gain(self, unknowns: np.ndarray) -> float:
+        return self(np.array([_BOUNDS[0][0]] * 3 + [_USUAL_LENGTH])) - self(unknowns)
+
+    def minimum(self, start: np.ndarray, *, same_all_round: bool) -> np.ndarray:
+        free, spread = ([0, 3], [0, 0, 0, 1]) if same_all_round else ([0, 1, 2, 3], [0, 1, 2, 3])
+        found = minimize(
+            lambda x: self(x[spread]),
+            start[free],
+            method="COBYQA",
+            bounds=[_BOUNDS[i] for i in free],
+            options={"initial_tr_radius": 1.0 if same_all_round else 0.3, "final_tr_radius": 0.02},
+        )
+        return np.asarray(found.x[spread])
+
+    def upper_limit(self, best: np.ndarray) -> np.ndarray:
+        """More power, until the cost at the best of a few lengths has risen by a half."""
+        lowest, inside, inside_rise = self(best), best, 0.0
+        for more in 0.05 * 2.0 ** np.arange(10):
+            # In noise power, so that it grows from none at all.
+            power = np.log(np.exp(best[:3]) + more * _noise(best))
+            trials = [np.append(power, best[3] + x * min(more, 1)) for x in (-1, 0, 1)]
+            rises = [self(trial) - lowest for trial in trials]
+            trial, rise = trials[int(np.argmin(rises))], min(rises)
+            if rise > 0.5:
+                share = (0.5 - inside_rise) / (rise - inside_rise)
+                powers = (1 - share) * np.exp(inside[:3]) + share * np.exp(power)
+                return np.append(np.log(powers), trial[3])
+            inside, inside_rise = trial, rise
+        return inside
+
+
+def _noise(unknowns: np.ndarray) -> float:
+    """The power of all errors at long wavelengths, over that of the hits' own."""
+    return float(1 + np.exp(unknowns[:3]).mean())
+
+
+def _with_shared(detector: Detector, unknowns: np.ndarray) -> Detector:
+    rho, pitches = float(detector.correlation), np.exp(unknowns[3])
+    own = np.median(detector.sigma) ** 2 * (1 + rho) / (1 - rho)
+    size = np.sqrt(own * np.exp(unknowns[:3]) / (2 * pitches))
+    return detector.replace(shared_sigma=size, shared_length=pitches * float(detector.pitch))
