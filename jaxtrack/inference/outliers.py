@@ -54,10 +54,13 @@ def judge(hits: Rows[Hits], path: Path, strength: Array, evidence: Evidence) -> 
     step = jnp.pad(step, ((1, 0), (0, 0)))
     worst_hit, hardest_kink, largest_step = (_largest(x, _NEARBY) for x in (misfit, kink, step))
     breaks = (step > _BREAK * threshold * typical) & (step == largest_step)
-    breaks &= step > jnp.maximum(worst_hit, hardest_kink) + threshold / 4
+    # A step explains several times what any one hit does. A short excursion does not.
+    breaks &= step > jnp.maximum(2 * worst_hit, hardest_kink + threshold / 4)
     near_break = _largest(breaks, _NEARBY)
     explained = near_break | (hardest_kink > jnp.maximum(worst_hit, threshold / 2))
     scale = error_scales(hits, path.variance, evidence.hits, explained)
+    if hits.values.count is not None:  # a bunch that is off only loses weight
+        outliers &= hits.values.count == 1
     return Verdict(outliers & ~near_break, breaks, scale)
 
 

@@ -40,12 +40,12 @@ class SharedError(NamedTuple):
         if not of_means:
             everywhere = jnp.ones((len(steps) + 1, *steps.shape[1:]), steps.dtype)
             return self.variance * everywhere, jnp.exp(-steps / self.length)
-        ratio = steps / (2 * self.length)
-        far = jnp.pad(
-            jnp.where(valid > 0, ratio, 1e6), [(1, 1), (0, 0), (0, 0)], constant_values=1e6
-        )
-        extent = jnp.minimum(far[1:], far[:-1])
-        return self.variance * jax.lax.rsqrt(1 + extent**2), (ratio + jnp.sqrt(1 + ratio**2)) ** -2
+        half = steps / (2 * self.length)
+        extent = jnp.pad(jnp.where(valid > 0, half, 1e6), [(1, 1), (0, 0), (0, 0)], mode="edge")
+        extent = jnp.minimum(extent[1:], extent[:-1])  # of each mean, even beside a gap
+        # This is (1 + correlation) / (1 - correlation), from the curvature of that spectrum.
+        at_hits, in_steps = (jnp.sqrt(1 + 1 / (x * jnp.tanh(x))) for x in (extent, half))
+        return self.variance / (extent * at_hits), (in_steps - 1) / (in_steps + 1)
 
 
 class Path(NamedTuple):
