@@ -1,4 +1,4 @@
-"""`jaxtrack resolution`: what a detector can measure, with no simulation."""
+"""`jaxtrack resolution`: what a detector can measure at best."""
 
 import math
 from typing import TYPE_CHECKING, Any
@@ -32,7 +32,11 @@ _MEANINGS = {
 )
 @click.option("--views", default=2, show_default=True, help="1 measures x alone.")
 @click.option("--particle", help="A name or PDG code. By default the detector's usual one.")
-@click.option("--model", default="gaussian", show_default=True, help="gaussian or paper.")
+@click.option("--model", default="gaussian", show_default=True, help="gaussian, paper or moliere.")
+@click.option(
+    "--tracks", default=2000, show_default=True, help="Simulated at each momentum, for moliere."
+)
+@click.option("--seed", default=0, show_default=True, help="Of that simulation.")
 @click.option("--radiation/--no-radiation", default=True, help="Whether electrons radiate.")
 @click.option("--sigma", type=float, metavar="CM", help="Hit error, in place of the detector's.")
 @click.option("--unknown-sigma", is_flag=True, help="The hit error is fitted on each track too.")
@@ -54,7 +58,8 @@ def command(
 
     sigma_p_over_p is the Cramér-Rao bound, and heuristic the paper's formula for it. Position and
     angle are at the first hit, in the x view. x and u are the pitch and the length of the detector
-    in scattering lengths.
+    in scattering lengths. For moliere the bound comes from simulated tracks, error is its Monte
+    Carlo error, and position and angle stay those of Gaussian scattering.
     """
     import jax
 

@@ -1,9 +1,10 @@
 """The paper's closed forms, and the exact bounds of any detector. See docs/theory.md.
 
-All but `resolution_table` are traceable, and need JAX set to float64.
+All but `resolution_table` need JAX set to float64, and are traceable unless they simulate.
 """
 
-from jaxtrack.theory.bounds import Resolution, resolution
+from jaxtrack.theory.bounds import resolution
+from jaxtrack.theory.gaussian import Resolution
 from jaxtrack.theory.homogeneous import covariance_along_track, homogeneous_covariance
 from jaxtrack.theory.observed import observed_information
 from jaxtrack.theory.segmented import (
@@ -15,6 +16,7 @@ from jaxtrack.theory.segmented import (
 )
 from jaxtrack.theory.series import coarse_series, thick_series, thin_series
 from jaxtrack.theory.table import resolution_table
+from jaxtrack.theory.tails import SimulatedResolution
 from jaxtrack.theory.uniform import (
     characteristic_momenta,
     heuristic_resolution,
@@ -24,6 +26,7 @@ from jaxtrack.theory.uniform import (
 
 __all__ = [
     "Resolution",
+    "SimulatedResolution",
     "alpha",
     "billoir_recursion",
     "characteristic_momenta",

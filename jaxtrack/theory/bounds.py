@@ -1,56 +1,36 @@
-"""Fisher information and the best possible resolution, for any detector. Traceable."""
+"""Fisher information and the best possible resolution, for any detector and any model."""
 
-from functools import partial
-from typing import NamedTuple
+from typing import Any, Literal, overload
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtrack.detector.crossing import materials_of
-from jaxtrack.detector.geometry import Detector, hits_in
+from jaxtrack.detector.geometry import hits_in
 from jaxtrack.detector.presets import DetectorLike, get_detector
 from jaxtrack.errors import InputError
 from jaxtrack.inference.setup import is_correlated
-from jaxtrack.physics.checks import checked_momentum, count, numbers
+from jaxtrack.physics.checks import checked_momentum, count, is_traced, numbers
 from jaxtrack.physics.models import get_model
 from jaxtrack.physics.particles import Particle, particle_name
-from jaxtrack.physics.slowing import Tables
 from jaxtrack.precision import as_floats, require_precision
-from jaxtrack.theory.filtered import first_variances, information_matrix
-from jaxtrack.theory.flight import Readout, fly
+from jaxtrack.simulation.run import MAX_TRACKS
+from jaxtrack.theory.flight import Readout
+from jaxtrack.theory.gaussian import Resolution, exact_resolution
+from jaxtrack.theory.tails import Experiment, SimulatedResolution
 
 STEEPEST = 1.57  # rad: short of a track that runs along the planes
+FEWEST_TRACKS = 100  # with fewer, the Monte Carlo error is itself unknown
 
 
-class Resolution(NamedTuple):
-    """The best that a detector can do. What too few hits cannot measure is infinite.
-
-    Attributes:
-        sigma_p_over_p: the Cramér-Rao bound, from all views.
-        information: its inverse square, which stays finite and adds over tracks.
-        fisher_matrix: (..., 1, 1) of ln p, or (..., 2, 2) of ln p and ln sigma.
-        sigma_position: (..., views) in cm, across the track at its first hit.
-        sigma_angle: (..., views) in rad, of the direction in which the track leaves the layer of
-            its first hit. This is the paper's sqrt(Vbb).
-        sigma_entry_angle: the same for the direction in which it enters that layer.
-        n_hits: that the particle reaches under the mean energy loss.
-        stops: whether it stops early. Straggling, which is left out, then outweighs the bound.
-    """
-
-    sigma_p_over_p: Array
-    information: Array
-    fisher_matrix: Array
-    sigma_position: Array
-    sigma_angle: Array
-    sigma_entry_angle: Array
-    n_hits: Array
-    stops: Array
-
-
-def resolution(
+@overload
+def resolution(  # type: ignore[overload-overlap]
+    detector: DetectorLike, momentum: ArrayLike, *, model: Literal["moliere"], **options: Any
+) -> SimulatedResolution: ...
+@overload
+def resolution(detector: DetectorLike, momentum: ArrayLike, **options: Any) -> Resolution: ...
+def resolution(  # type: ignore[misc]
     detector: DetectorLike,
     momentum: ArrayLike,
     *,
@@ -63,33 +43,44 @@ def resolution(
     unknown_sigma: bool = False,
     n_hits: int | None = None,
     precision: str = "float64",
-) -> Resolution:
-    """The momentum, position and angle resolution, with no simulation, in O(hits).
+    tracks: int = 2000,
+    seed: int = 0,
+) -> Resolution | SimulatedResolution:
+    """The momentum, position and angle resolution, in O(hits).
 
-    It can be differentiated in the momentum, the angle and the detector's leaves. `momentum`,
-    `angle` and `first_layer` may be traced, and broadcast against each other.
+    `momentum`, `angle` and `first_layer` broadcast against each other. Under Gaussian scattering
+    the result is exact, and can be differentiated in the momentum, the angle and the detector's
+    leaves. With tails it comes from simulated tracks, and nothing may be traced.
 
     Args:
         detector: a preset's name, a TOML file or a `Detector`.
         momentum: at the first hit, in MeV/c.
         particle, radiation: as for `jaxtrack.fit`.
-        model: "gaussian" or "paper". The tails of "moliere" have no exact bound.
+        model: "gaussian", "paper" or "moliere".
         views: 1 measures x alone.
         angle: of incidence in rad, from z towards x.
         first_layer: the first hit is in the first active layer with at least this index. In a
             bulk, this many hits are left out.
         unknown_sigma: a common factor on the hit errors is measured from the same track.
         n_hits: needed for a bulk detector whose pitch or length is traced.
+        precision: of the exact bound. Simulated tracks are always scored in float64.
+        tracks, seed: of the simulation at each momentum, for "moliere".
+
+    Returns:
+        A `Resolution`, or for "moliere" a `SimulatedResolution`, which has a Monte Carlo error.
     """
     require_precision(precision)
-    detector = get_detector(detector)
-    tables = gaussian_tables(detector, model, particle, radiation)
+    detector, physics = get_detector(detector), get_model(model)
+    name = particle_name(detector.particle if particle is None else particle)
+    tables = physics.range_tables(materials_of(detector), name, radiation)
+    tracks = count(tracks, "tracks", low=FEWEST_TRACKS, high=MAX_TRACKS)
+    seed = count(seed, "seed", low=0, high=2**128)
     readout = Readout(
         hits_in(detector, n_hits),
         count(views, "views", high=2),
         is_correlated(detector),
         bool(unknown_sigma),
-        get_model(model).thin_scatterers,
+        physics.thin_scatterers,
     )
     layers = readout.n_hits if detector.is_bulk else len(detector.active)
     steepest = np.pi if detector.is_bulk else STEEPEST
@@ -102,52 +93,17 @@ def resolution(
         np.broadcast_shapes(*(x.shape for x in track))
     except ValueError:
         raise InputError("Give momentum, angle and first_layer shapes that broadcast.") from None
-    return _resolution(readout, *as_floats((detector, tables, track), precision))
-
-
-def gaussian_tables(
-    detector: Detector, model: str, particle: str | int | Particle | None, radiation: bool
-) -> Tables:
-    if get_model(model).tails:
+    if physics.tails and is_traced((detector, track)):
         raise InputError(
-            "Molière's tails and straggling have no exact bound: use the model gaussian or paper,"
-            " or simulate tracks and fit them."
+            "The bound with tails is simulated, and cannot be traced: use the model gaussian."
         )
-    name = particle_name(detector.particle if particle is None else particle)
-    return get_model(model).range_tables(materials_of(detector), name, radiation)
-
-
-@partial(jax.jit, static_argnums=0)
-def _resolution(
-    readout: Readout, detector: Detector, tables: Tables, track: tuple[Array, ...]
-) -> Resolution:
-    def one(p: Array, angle: Array, first: Array) -> Resolution:
-        flight = fly(detector, tables, readout, p, angle, first)
-        n_hits = flight.path.valid.sum().astype(int) + 1
-        matrix = information_matrix(flight, 1 + readout.unknown_sigma)
-        information = matrix[0, 0]
-        if readout.unknown_sigma:
-            taken = matrix[0, 1] ** 2 / jnp.where(n_hits > 3, matrix[1, 1] + 1e-30, 1)
-            information = jnp.where(n_hits > 3, information - taken, 0)
-        known = information > 0
-        aa, bb = first_variances(flight)
-        position = jnp.where(n_hits > 1, aa[:, 0], flight.path.variance[0])
-        angles = jnp.where(n_hits > 1, jnp.sqrt(jnp.where(n_hits > 1, bb, 1)), jnp.inf)
-        return Resolution(
-            sigma_p_over_p=jnp.where(known, jnp.where(known, information, 1) ** -0.5, jnp.inf),
-            information=jnp.where(known, information, 0),
-            fisher_matrix=matrix,
-            sigma_position=jnp.sqrt(position),
-            sigma_angle=angles[:, 1],
-            sigma_entry_angle=angles[:, 0],
-            n_hits=n_hits,
-            stops=flight.stops,
-        )
-
-    # What is not batched stays so, and the geometry is then shared between momenta.
-    shape = jnp.broadcast_shapes(*(x.shape for x in track))
-    if not shape:
-        return one(*track)
-    flat = [jnp.broadcast_to(x, shape).ravel() if x.ndim else x for x in track]
-    each = jax.vmap(one, [0 if x.ndim else None for x in track])(*flat)
-    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), each)
+    exact = exact_resolution(readout, *as_floats((detector, tables, track), precision))
+    if not physics.tails:
+        return exact
+    if detector.is_bulk and readout.n_hits != detector.n_hits:
+        detector = detector.replace(length=readout.n_hits * detector.pitch)
+    experiment = Experiment(
+        detector, physics, name, radiation, readout.views, readout.unknown_sigma, tracks, seed
+    )
+    with jax.enable_x64(True):
+        return experiment.resolution(jax.device_get(exact), *map(np.asarray, track))

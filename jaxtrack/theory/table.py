@@ -11,6 +11,7 @@ from jaxtrack.detector.presets import DetectorLike, get_detector
 from jaxtrack.errors import InputError, InputWarning
 from jaxtrack.physics.checks import checked_momentum
 from jaxtrack.theory.bounds import resolution
+from jaxtrack.theory.tails import SimulatedResolution
 from jaxtrack.theory.uniform import heuristic_resolution, scales
 
 
@@ -20,7 +21,9 @@ def resolution_table(
     """The columns of `jaxtrack resolution`. It needs no JAX setting, and is not traceable.
 
     The options are those of `resolution`. Position and angle are those of the x view. The
-    heuristic, x and u are the paper's, for a track along z through the whole detector.
+    heuristic, x and u are the paper's, for a track along z through the whole detector. Under
+    "moliere" a last column, `error`, is the Monte Carlo error of `sigma_p_over_p`, and position and
+    angle stay those of Gaussian scattering.
     """
     detector, p = get_detector(detector), np.atleast_1d(checked_momentum(momentum))  # type: ignore[arg-type]
     if p.ndim > 1 or not len(p):
@@ -36,7 +39,17 @@ def resolution_table(
                 scales(detector, p, n_hits=hits),
             )
         )(p)
-    if best.stops.any():
+    bound, simulated = best.sigma_p_over_p, {}
+    if isinstance(best, SimulatedResolution):
+        simulated, best = {"error": best.error}, best.gaussian
+    if simulated and np.isnan(bound).any():
+        warnings.warn(
+            f"At {p[np.isnan(bound)].max():.4g} MeV/c and below, many particles stop or turn back"
+            " in the detector, and have no bound with tails: simulate and fit such tracks.",
+            InputWarning,
+            stacklevel=2,
+        )
+    elif best.stops.any():
         warnings.warn(
             f"At {p[best.stops].max():.4g} MeV/c and below, the particle stops in the detector."
             " Its bound leaves out straggling and is too good: simulate and fit such tracks.",
@@ -45,11 +58,11 @@ def resolution_table(
         )
     columns = {
         "p": p,
-        "sigma_p_over_p": best.sigma_p_over_p,
+        "sigma_p_over_p": bound,
         "heuristic": heuristic,
         "sigma_position": best.sigma_position[:, 0],
         "sigma_angle": best.sigma_angle[:, 0],
         "x": x,
         "u": u,
     }
-    return {name: np.array(column) for name, column in columns.items()}
+    return {name: np.array(column) for name, column in (columns | simulated).items()}

@@ -45,7 +45,7 @@ def test_a_range_of_momenta_and_a_warning_for_particles_that_stop():
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ("--model moliere", "no exact bound"),
+        ("--model moliere --tracks 5", "tracks"),
         ("--momentum 10;20", "write it like"),
         ("--momentum 1:2:3:4", "write it like"),
         ("--momentum 0:10", "between"),

@@ -163,7 +163,7 @@ def test_float32_agrees_with_float64():
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"model": "moliere"}, "no exact bound"),
+        ({"model": "moliere", "tracks": 5}, "tracks"),
         ({"momentum": -1}, "momentum"),
         ({"momentum": float("nan")}, "momentum"),
         ({"angle": 30}, "in rad"),

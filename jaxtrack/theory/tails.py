@@ -1,0 +1,160 @@
+"""The Cramér-Rao bound under scattering with tails, from the scores of simulated tracks.
+
+The score is the slope of a track's log-likelihood in ln p at the true momentum. Its variance over
+tracks is the Fisher information. Tracks are simulated on the host, so this is not traceable.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtrack.detector.crossing import materials_of
+from jaxtrack.detector.geometry import Detector
+from jaxtrack.inference.posterior import Posterior
+from jaxtrack.inference.preparation import RawHits, prepare
+from jaxtrack.inference.setup import Hypothesis, Options, Setup, is_correlated
+from jaxtrack.inference.status import Status
+from jaxtrack.inference.tails import posterior_of
+from jaxtrack.numerics import row
+from jaxtrack.physics.models import Model
+from jaxtrack.simulation.run import Simulation
+from jaxtrack.theory.gaussian import Resolution
+from jaxtrack.tracks.cells import merge
+from jaxtrack.tracks.container import Tracks
+from jaxtrack.tracks.rows import Rows
+
+_LANES = 64
+_LEAST_USABLE = 0.9  # the share of tracks below which the rest no longer stand for them all
+
+
+class SimulatedResolution(NamedTuple):
+    """The best momentum resolution under scattering with tails, as NumPy arrays.
+
+    It is NaN where the particle stops, or where over a tenth of the tracks stop or turn back.
+
+    Attributes:
+        sigma_p_over_p, information, fisher_matrix: as in `Resolution`.
+        error, information_error: the Monte Carlo errors of the first two.
+        gaussian: the exact `Resolution` without tails, which also has position and angle.
+    """
+
+    sigma_p_over_p: np.ndarray
+    error: np.ndarray
+    information: np.ndarray
+    information_error: np.ndarray
+    fisher_matrix: np.ndarray
+    gaussian: Resolution
+
+
+class Experiment(NamedTuple):
+    """What is simulated. The fields are the options of `resolution`, checked."""
+
+    detector: Detector
+    model: Model
+    particle: str
+    radiation: bool
+    views: int
+    unknown_sigma: bool
+    tracks: int
+    seed: int
+
+    def resolution(self, gaussian: Resolution, *track: np.ndarray) -> SimulatedResolution:
+        """At each momentum, angle and first layer of `track`, all with the same random numbers."""
+        information = np.where(gaussian.stops, np.nan, 0.0)
+        spread = information.copy()
+        matrix = np.zeros(gaussian.fisher_matrix.shape) + information[..., None, None]
+        for index in map(tuple, np.argwhere(~gaussian.stops & (gaussian.information > 0))):
+            p, angle, first = (np.broadcast_to(x, information.shape)[index] for x in track)
+            own = self._replace(detector=_from_layer(self.detector, int(np.ceil(first))))
+            scores = np.concatenate([own.scores(chunk, p) for chunk in own.simulate(p, angle)])
+            information[index], spread[index], matrix[index] = information_of(scores)
+        with np.errstate(divide="ignore"):
+            bound = information**-0.5
+        error = np.where(information == 0, 0, bound) ** 3 * spread / 2
+        return SimulatedResolution(bound, error, information, spread, matrix, gaussian)
+
+    def simulate(self, p: float, angle: float = 0.0) -> Iterator[Tracks]:
+        """The bound is that of scattering alone, so the energy loss is the mean one."""
+        return Simulation(
+            self.detector,
+            p,
+            tracks=self.tracks,
+            seed=self.seed,
+            direction=(np.sin(angle), 0, np.cos(angle)),
+            particle=self.particle,
+            model=replace(self.model, straggling=False),
+            radiation=self.radiation,
+            views=self.views,
+            paraxial=False,
+        ).chunks(mark_stops=True)
+
+    def scores(self, tracks: Tracks, p: float) -> np.ndarray:
+        """(tracks, 1 or 2) slopes in ln p and ln sigma. NaN for one that stops or turns back."""
+        detector, materials = self.detector, materials_of(self.detector)
+        options = Options(self.model, self.views, materials, correlated=is_correlated(detector))
+        tables = self.model.range_tables(materials, self.particle, self.radiation)
+        setup, blocks = Setup.of(detector, [Hypothesis(tables, np.False_)]), []
+        for start in range(0, len(tracks), _LANES):
+            lanes = np.minimum(start + np.arange(_LANES), len(tracks) - 1)
+            n = tracks.n_hits[lanes].astype(np.int32)
+            rows = tracks.offsets[lanes] + np.minimum(np.arange(detector.n_hits)[:, None], n - 1)
+            hits = Rows(RawHits(jnp.asarray(tracks.points[rows].swapaxes(1, 2))), jnp.asarray(n))
+            blocks.append(_scores(options, self.unknown_sigma, setup, hits, np.float64(p)))
+        scores = np.concatenate(blocks)[: len(tracks)]
+        return scores if tracks.stops is None else np.where(tracks.stops[:, None], np.nan, scores)
+
+
+def information_of(scores: np.ndarray) -> tuple[float, float, np.ndarray | float]:
+    """The information on ln p, its statistical error, and the Fisher matrix."""
+    usable = np.isfinite(scores).all(1)
+    if usable.mean() < _LEAST_USABLE:
+        return np.nan, np.nan, np.nan
+    scores = scores[usable] - scores[usable].mean(0)
+    matrix = scores.T @ scores / (len(scores) - 1)
+    # What a change of the hit errors can mimic says nothing of the momentum.
+    own = scores[:, 0] - scores[:, 1:] @ (matrix[0, 1:] / (matrix[-1, -1] + 1e-30))
+    return own.var(ddof=1), np.std(own**2) / np.sqrt(len(own)), matrix
+
+
+def _from_layer(detector: Detector, first: int) -> Detector:
+    """The detector without the hits ahead of this layer."""
+    if not first:
+        return detector
+    if detector.is_bulk:
+        return detector.replace(length=detector.length - first * detector.pitch)
+    return detector.replace(active=[on and n >= first for n, on in enumerate(detector.active)])
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _scores(
+    options: Options, unknown_sigma: bool, setup: Setup, raw: Rows[RawHits], p: Array
+) -> Array:
+    hits, status, _ = prepare(options, setup, raw)
+    path, unrolled = options.trace(hits, setup.detector)
+    hypothesis, p = row(setup.hypotheses, 0), jnp.full(raw.n.shape, p)
+    of_hits = Posterior.of(path, *hypothesis)
+    p_last, shortfall = of_hits.slowing.arrival(p)
+    strength = of_hits.strength(jnp.log(p_last))
+
+    def log_likelihood(shift: Array) -> Array:
+        scaled = path._replace(variance=path.variance * jnp.exp(2 * shift[1:].sum()))
+        cells = merge(scaled if unknown_sigma else path, strength)
+        of_cells = posterior_of(options, setup, cells, hypothesis)
+        log_p = jnp.log(of_hits.slowing.arrival(p * jnp.exp(shift[0]))[0])
+        value = of_cells.with_tails(options, log_p, cells.sums.n.max() - 1)[0]
+        if unknown_sigma:  # the scatter of the hits within their cells measures it too
+            at = jnp.log(p_last)[None]
+            every_hit = of_hits._replace(path=scaled).gaussian(at, normalised=True)
+            value += (every_hit - of_cells.gaussian(at))[0]
+        return value
+
+    usable = (status == Status.ok) & ~unrolled.doubles_back & (shortfall < 1e-9)
+    return jnp.where(
+        usable[:, None], jax.jacfwd(log_likelihood)(jnp.zeros(1 + unknown_sigma)), jnp.nan
+    )
