@@ -61,6 +61,7 @@ class Path(NamedTuple):
         jump: the variance of a step in position, where there is a break.
         axis_shares: (3, views, *batch) how much of each view lies along x, y and z, on average.
             None if errors are the same all round.
+        blur: as in `Steps`.
     """
 
     length: Array
@@ -78,6 +79,7 @@ class Path(NamedTuple):
     jump: Array | None = None
     shared: SharedError | None = None
     axis_shares: Array | None = None
+    blur: Array | None = None
 
     def of_means(self, count: Array, rho: Array | None) -> "Path":
         """For points that are means of `count` hits, whose errors correlate by `rho`.
@@ -131,6 +133,7 @@ class Path(NamedTuple):
             autoregression,
             self.jump,
             shared,
+            self.blur,
         )
         return Series(self.variance[0], steps, first_shared)
 
@@ -138,27 +141,25 @@ class Path(NamedTuple):
         """For a filter whose strength is the whole variance of the angle in a step."""
         return self._replace(radiation_lengths=self.valid)
 
-    def noise(self, scale: Array | None = None) -> Array:
-        """(steps, 1, *batch) variance of independent errors that would blur a track as much.
-
-        A shared error blurs only on scales beyond its own length. By default, take the longest.
-        """
+    def own_noise(self) -> Array:
+        """(steps, 1, *batch) variance of independent errors that would blur a track as much."""
         variance = self.variance[1:].min(1, keepdims=True)
-        if self.correlation is not None:
-            variance *= (1 + self.correlation) / (1 - self.correlation)
-        if self.shared is None:
+        if self.correlation is None:
             return variance
+        return variance * (1 + self.correlation) / (1 - self.correlation)
+
+    def noise(self) -> Array:
+        """The same with the shared error, as that is in the longest bending mode."""
+        if self.shared is None:
+            return self.own_noise()
         size, length = self.shared
-        scale = self.total_length() / 5 if scale is None else scale
-        return variance + 2 * size.min(0) * length / (1 + (length / scale) ** 2) / self.length
+        power = 2 * size.min(0) * length / (1 + (5 * length / self.total_length()) ** 2)
+        return self.own_noise() + power / self.length
 
     def coarseness(self, strength: Array) -> Array:
         """The paper's x: each step's length, in scattering lengths."""
-        scattering, scale = strength * self.radiation_lengths * self.length**2, None
-        for _ in range(1 if self.shared is None else 4):
-            x = jnp.sqrt(jnp.sqrt(scattering / self.noise(scale) + 1e-30))
-            scale = self.length / x
-        return x
+        scattering = strength * self.radiation_lengths * self.length**2
+        return jnp.sqrt(jnp.sqrt(scattering / self.noise() + 1e-30))
 
     def thickness_scale(self) -> Array:
         """The paper's u^4 for a strength of 1: how well scattering shows above the hit errors."""

@@ -11,7 +11,7 @@ import jax
 from jax import Array
 
 from jaxtrack.kalman.filter import StateSpace
-from jaxtrack.kalman.matrices import Entry, Vector, diagonal, total
+from jaxtrack.kalman.matrices import Vector, diagonal, total
 from jaxtrack.kalman.step import Measurement, State, Step, Transition
 
 
@@ -31,6 +31,7 @@ class Steps(NamedTuple):
             errors are independent.
         jump: the variance of a sudden step in position, at a break.
         shared: the share of the last hit's shared error that is left, and the variance added to it.
+        blur: for a mean over a long cell, the error variance that each unit of the kick's adds.
     """
 
     length: Array
@@ -43,6 +44,7 @@ class Steps(NamedTuple):
     autoregression: Array | None = None
     jump: Array | None = None
     shared: tuple[Array, Array] | None = None
+    blur: Array | None = None
 
 
 class Series(NamedTuple):
@@ -78,7 +80,7 @@ def _step(row: Steps, strength: Array) -> Step:
     if row.shared is not None:
         matrix.append((0, 0, row.shared[0]))
         noise.append((0, 0, row.shared[1]))
-    variance: Entry = row.error_variance
+    variance = total(row.error_variance, 0 if row.blur is None else kick * row.blur)
     if row.autoregression is not None:
         # The last hit's own error is minus all else that the state says of that hit.
         matrix.append((-row.autoregression, 0, *(-row.autoregression,) * (len(matrix) - 2)))
