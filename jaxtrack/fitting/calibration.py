@@ -151,7 +151,7 @@ def _spread(problem: ErrorProblem, views: int) -> float | None:
 
 
 def _sample(given: Tracks, settings: Settings, hits: int, longest: int) -> Tracks:
-    """Cleaned tracks from all over the input, with about this many hits in their `longest` parts."""
+    """Cleaned tracks from all over the input, with about this many hits within `longest`."""
     long = np.flatnonzero(given.n_hits >= _SHORTEST)
     if not len(long):
         raise InputError(f"Measuring hit errors needs tracks of at least {_SHORTEST} hits.")

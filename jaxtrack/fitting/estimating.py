@@ -1,7 +1,7 @@
 """Handing tracks in memory to the estimator."""
 
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -20,8 +20,6 @@ from jaxtrack.runtime.regrouping import Regrouping, joined
 from jaxtrack.tracks.cleaning import clean
 from jaxtrack.tracks.container import Tracks
 from jaxtrack.tracks.rows import Rows
-
-T = TypeVar("T")
 
 _MOST_PADDING = 4e6  # hits: tracks that would waste more wait apart from longer ones
 
@@ -96,7 +94,7 @@ def results_of(run: Regrouping, tracks: Tracks, settings: Settings) -> Result:
     return joined([estimate(run, block_of(part, settings)).result for part in each], groups)
 
 
-def for_each_hit(prepared: Prepared, points: Rows[T]) -> T:
+def for_each_hit(prepared: Prepared, points: Rows) -> Any:
     """From the prepared points to the cleaned hits that they stand for, in their flat order."""
     real = np.arange(len(prepared.hits.values.position)) < np.asarray(points.n)[:, None]
     count = prepared.hits.values.count

@@ -168,9 +168,7 @@ def examine_with(given: Tracks, settings: Settings) -> Examination:
         fwhm=_full_width(p, curve - curve.max()),
         weights=1 / scale[keep],
         breaks=np.flatnonzero(np.diff(segment[keep])) + 1,
-        spectrum=None
-        if goodness is None
-        else Spectrum(goodness.power[:, 0], goodness.degrees[:, 0]),
+        spectrum=None if goodness is None else Spectrum(*np.array(goodness[-2:])[..., 0]),
     )
 
 

@@ -32,7 +32,7 @@ _ROUNDS = 5
 # Unknowns are the log of the power at long wavelengths, over that of the hits' own errors, for x,
 # y and z; and the log of the length, in pitches.
 _BOUNDS = [(-8.0, 14.0)] * 3 + [(0.0, 7.0)]
-_USUAL_LENGTH, _COARSE_POWER = np.log(20), np.log(100)
+_USUAL_LENGTH, _COARSE_POWER = np.log(20), np.log(50)
 _NEGLIGIBLE = 0.15  # an uncertainty of the noise power that moves no momentum by much
 
 
@@ -49,10 +49,11 @@ def measure_shared_errors(tracks: Tracks, settings: Settings) -> SharedErrors:
     cost = _Cost(tracks, settings, settings.detector)
     if not cost.tracks:
         return SharedErrors(settings.detector, None, 0.0)
-    best = cost.minimum(np.array([0, 0, 0, _USUAL_LENGTH]), same_all_round=True)
-    if cost.gain(best) > _SIGNIFICANT:
+    guesses = [np.log([x, x, x, pitches]) for x in (0.2, 1, 10, 300) for pitches in (4, 20, 150)]
+    best = min(guesses, key=cost)
+    if cost.gain(best) > _SIGNIFICANT / 2:
         # Short cells would fit the short waves, at the cost of the long ones. So begin with long.
-        best = np.append(np.maximum(best[:3], _COARSE_POWER), _USUAL_LENGTH)
+        best = np.array([*[min(best[0] + 1, _COARSE_POWER)] * 3, _USUAL_LENGTH])
         for number in range(_ROUNDS):
             cost = _Cost(tracks, settings, _with_shared(settings.detector, best))
             before, best = best, cost.minimum(best, same_all_round=number == 0)
@@ -100,8 +101,8 @@ class _Cost:
     def __call__(self, unknowns: np.ndarray) -> float:
         detector = _with_shared(self.own_errors, unknowns)
         detector = replace(detector, shared_sigma=detector.shared_sigma[self.order])
-        curves = self.run.with_detector(detector).once(likelihood_of_cells, *self.arguments)
-        curves = np.nan_to_num(curves, nan=-1e9)
+        found = self.run.with_detector(detector).once(likelihood_of_cells, *self.arguments)
+        curves = np.nan_to_num(np.asarray(found), nan=-1e9)
         top = curves.max(0)
         likelihood, spectrum = np.exp(curves - top), np.full(_TRIALS, 1 / _TRIALS)
         for _ in range(10):

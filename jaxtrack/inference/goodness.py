@@ -22,7 +22,7 @@ class Goodness(NamedTuple):
     Attributes:
         probability: that the bands would differ as much by chance, by Bartlett's test.
         error_pull: positive if short waves are too strong, as errors that hits share make them.
-        direction_pull: positive if the track scatters too much at its start, as a reversed one does.
+        direction_pull: positive if the track scatters too much at its start, as if reversed.
         power, degrees: the sum of squares in each band, and how many they are.
     """
 
@@ -34,7 +34,7 @@ class Goodness(NamedTuple):
 
 
 def goodness_of(pulls: Array, counted: Array, backward: Array) -> Goodness:
-    """From the (cells, views, tracks) normalised innovations, and the (cells, tracks) that count."""
+    """From the (cells, views, tracks) normalised innovations, and which cells count."""
     pulls = jnp.where(counted[:, None], pulls.clip(-_LARGEST_PULL, _LARGEST_PULL), 0)
     power, degrees = _haar_bands(pulls, counted.astype(pulls.dtype))
     some, total = jnp.maximum(degrees, 1), jnp.maximum(degrees.sum(0), 1)

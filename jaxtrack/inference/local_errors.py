@@ -20,9 +20,9 @@ from jaxtrack.tracks.hits import Hits
 from jaxtrack.tracks.rows import Rows
 
 WINDOW = 10  # bunches on each side, over which the scatter from hit to hit is taken as steady
-_SCALES = np.float32([1, 4, 16, 64, 256])
+_SCALES = np.array([1, 4, 16, 64, 256], np.float32)
 # Until a track shows otherwise, one point in a hundred is bad. This counts as ten stretches.
-_CHANCES, _PRIOR_STRETCHES = np.float32([0.99, 0.004, 0.003, 0.002, 0.001]), 10
+_CHANCES, _PRIOR_STRETCHES = np.array([0.99, 0.004, 0.003, 0.002, 0.001], np.float32), 10
 _STAY = 2 / 3  # the chance that a point is in the same stretch as the one before it
 _SMOOTH = 1 / 4  # the share of a smooth excursion's variance that shows within a bunch
 
@@ -94,7 +94,9 @@ def _posterior_chances(likelihood: Array, real: Array) -> Array:
             return _STAY * normalised(before * own) + (1 - _STAY) * law, before
 
         # The chain is reversible, so one recursion serves both ways.
-        ahead, behind = (jax.lax.scan(visit, law, likelihood, reverse=way)[1] for way in (0, 1))
+        ahead, behind = (
+            jax.lax.scan(visit, law, likelihood, reverse=way)[1] for way in (False, True)
+        )
         chances = normalised(ahead * behind / law * likelihood, 1)
         seen = jnp.where(real[:, None], chances, 0).sum(0) * (1 - _STAY)
         return normalised(seen + _PRIOR_STRETCHES * _CHANCES[:, None]), chances

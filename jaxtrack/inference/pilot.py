@@ -89,8 +89,8 @@ def fit_pilot(
         cells = cells._replace(sums=cells.sums._replace(n=cells.sums.n * (status == Status.ok)))
         verdict = judge(hits, path, strength, evidence)
         dropped |= verdict.outliers & ~disordered
-        if verdict.breaks is not None:
-            breaks, better = taken((verdict.breaks, verdict.scale), rank)
+        if segment is not None and scale is not None:
+            breaks, better = taken((jnp.asarray(verdict.breaks), jnp.asarray(verdict.scale)), rank)
             breaks, better = (
                 breaks & kept & ~disordered,
                 jnp.where(kept & ~disordered, better, scale),

@@ -91,7 +91,7 @@ def prepare(options: Options, setup: Setup, raw: Rows[RawHits]) -> Prepared:
     if options.bunching:
         correlation = detector.correlation if options.correlated else None
         hits = bunch(hits, correlation, lambda *distances: _most_scattering(setup, *distances))
-        if detector.sigma_spread is not None:
+        if detector.sigma_spread is not None and hits.values.chi2 is not None:
             factor = own_variance(hits, detector.sigma_spread, options.views)
             variance, chi2 = hits.values.variance * factor[:, None], hits.values.chi2 / factor
             hits = Rows(hits.values._replace(variance=variance, chi2=chi2), hits.n)

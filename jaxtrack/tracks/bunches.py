@@ -67,7 +67,7 @@ def _even_ends(hits: Rows[Hits], spacing: Array, rho: Any, scattering: MostScatt
 
 
 def _irregular(hits: Rows[Hits], spacing: Array) -> Array:
-    """The hits that lie off the line through their neighbours, or beside a gap."""
+    """The hits that lie off the line through their neighbours all alone, or beside a gap."""
     position, size, reach = hits.values.position, len(hits.real), _NEIGHBOURS
     scale = _per_error(hits.values.variance)
     padded = jnp.pad(position, ((reach, reach), (0, 0), (0, 0)), mode="edge")
@@ -84,10 +84,11 @@ def _irregular(hits: Rows[Hits], spacing: Array) -> Array:
     if segment is not None:
         gap |= jnp.pad(segment[1:] != segment[:-1], ((0, 1), (0, 0)))
     gap = jnp.pad(gap, ((2, 1), (0, 0)))
-    # A track whose errors are larger than stated is judged against its own.
-    typical = jnp.where(hits.real, jnp.minimum(across, _OUTLYING), 0).sum(0) / (2 * hits.n)
+    # A run of hits that are off stays in its bunches. Singly, they would pass for independent.
+    nearby = jnp.pad(across, ((reach, reach), (0, 0)))
+    usual = (sum(nearby[k : k + size] for k in range(2 * reach + 1)) - across) / (4 * reach)
     beside_gap = gap[:-3] | gap[1:-2] | gap[2:-1] | gap[3:]
-    return beside_gap | (across > _OUTLYING * jnp.maximum(typical, 1 + 1 / (2 * reach)))
+    return beside_gap | (across > _OUTLYING * jnp.maximum(usual, 1 + 1 / (2 * reach)))
 
 
 def _averaged(hits: Rows[Hits], ends: Array, correlation: Array | None) -> Rows[Hits]:

@@ -20,6 +20,8 @@ from jaxtrack.tracks.rows import Rows, compacted
 # The longest cell in scattering lengths. Shorter cells add under 1% of information, and many of
 # them would claim the same kink.
 CELL_LENGTH = 1.0
+# Where a shared error outweighs the others. The shape of its spectrum then hardly matters.
+_LONGER_CELL = 1.5
 _FEWEST_CELLS = 16
 
 
@@ -58,14 +60,17 @@ class Cells(NamedTuple):
             jump=None if jump is None else jump[1:, None] * valid,
             shared=SharedError.of(detector, self.axis_shares),
         )
+        if path.shared is not None:  # such cells are long enough for the next term to count
+            path = path._replace(blur=(length * (1 - count[1:] ** -2)) ** 2 / 120)
         return path.of_means(count, detector.correlation if correlated else None)
 
 
 def merge(path: Path, strength: Array) -> Cells:
     """Merge hits into the cells that suit this scattering strength in each step."""
-    x = jnp.maximum(
-        path.coarseness(strength), CELL_LENGTH * _FEWEST_CELLS / (path.valid.sum(0) + 1)
-    )
+    x = path.coarseness(strength)
+    if path.shared is not None:
+        x /= _LONGER_CELL - (_LONGER_CELL - 1) * path.own_noise() / path.noise()
+    x = jnp.maximum(x, CELL_LENGTH * _FEWEST_CELLS / (path.valid.sum(0) + 1))
     past_middle = path.lever - path.length / 2
     matter = path.radiation_lengths
     moments = [matter, matter * past_middle, matter * (path.spread + past_middle**2)]

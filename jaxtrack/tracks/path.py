@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -90,8 +89,10 @@ class Path(NamedTuple):
             return self._replace(counts=count)
         if self.shared is not None:  # beside that, a mean's own error counts as independent
             inflation = (1 + rho) / (1 - rho) + 0 * count
-            means = {"variance": self.variance * inflation, "inflation": inflation, "counts": count}
-            return self._replace(correlation=None, error_growth=None, **means)
+            variance = self.variance * inflation
+            return self._replace(
+                variance=variance, correlation=None, counts=count, inflation=inflation
+            )
         across = autocorrelation(rho, count)
         curvature = rho * (1 + across) / (count * (1 - rho**2) * (1 - across))
         # For pairs of errors that alternate, phi would pass -1. It goes no lower than rho.
