@@ -62,7 +62,9 @@ def conclude(
 ) -> Result:
     """`stops` says which tracks are said to stop, and `by_range` what their momenta then are."""
     momenta, height, fitted = scattering.momentum, scattering.found.height, status == Status.ok
+    p_range = None
     if by_range is not None and stops is not None:
+        p_range = choose(stops & ~cut_short, by_range.p, jnp.nan * by_range.p)
         at_rest = scattering.found.at_lower_limit
         stopped = stops & ~cut_short & (at_rest.max(0) > height.max(0) - _NOT_STOPPING)
         momenta, height = choose(stopped, (by_range, at_rest), (momenta, height))
@@ -90,9 +92,7 @@ def conclude(
     numbers = Numbers(
         momentum=momentum,
         by_scattering=pick(scattering.momentum, best),
-        by_range=None
-        if by_range is None
-        else choose(stops & ~cut_short, pick(by_range.p, best), unknown),
+        by_range=pick(p_range, best),
         length=trajectory.length,
         chi2=trajectory.chi2,
         direction=jnp.where(backward, -directions[1], directions[0]),

@@ -13,13 +13,13 @@ from jaxtrack.inference.interpolation import Samples
 from jaxtrack.inference.posterior import Kink, Posterior, ScatteringFit
 from jaxtrack.inference.setup import Hypothesis, Options, Setup
 from jaxtrack.inference.trajectory import Evidence
-from jaxtrack.kalman.smoother import Residual, Site, smooth
+from jaxtrack.kalman.filter import run_filter
 from jaxtrack.numerics import pick, running_sum, with_derivatives_of
 from jaxtrack.precision import as_precision
 from jaxtrack.tracks.cells import Cells
 from jaxtrack.tracks.path import Path
 
-_KINK_PULL = 7.0  # standard deviations of a kick, hit errors included
+_HARD_PULL, _KINK_PULL = 3.5, 7.0  # standard deviations of a kick, hit errors included
 
 
 def sample_likelihood(
@@ -89,21 +89,22 @@ def _examined(options: Options, posterior: Posterior, log_p: Array) -> tuple[Kin
     (often, seldom, *_), (narrow, wide, *_) = posterior.scattering_law(options, p)
     usual = (often * narrow + seldom * wide) / (often + seldom)
 
-    def record(site: Site) -> Any:
-        (new,) = site.innovations
-        return new.value * new.precision**0.5, Evidence.at(site)
-
-    pulls, evidence = smooth(path.per_step().series().state_space(), usual, record)[1]
-    counted = path.valid[1:] > 0 if path.jump is None else (path.valid * (path.jump == 0))[1:] > 0
-    goodness = goodness_of(pulls[2:], counted[:, 0], posterior.slowing.backward)
-    return _hardest_kink(path, evidence.by_step().of_kicks(path.lever)), goodness
-
-
-def _hardest_kink(path: Path, kick: Residual) -> Kink:
-    """The most significant kick, if it is a hard one."""
+    space = path.per_step().series().state_space()
+    kick = Evidence.along(path.per_step(), usual).of_kicks(path.lever)
     angle = kick.score / (kick.precision + 1e-30)
-    significance = (angle * kick.score * path.valid).sum(1)
+    significance, square = (angle * kick.score * path.valid).sum(1), (angle**2).sum(1)
+    # A hard kick belongs to the model. Unforeseen, it would pull the next few cells all one way.
+    beside = jnp.pad(significance, ((1, 1), (0, 0)))
+    hard = (significance > _HARD_PULL**2) & (significance >= jnp.maximum(beside[2:], beside[:-2]))
+    _, (_, (new,)) = run_filter(space, usual + jnp.where(hard, square, 0)[:, None])
+    counted = path.valid[1:] > 0 if path.jump is None else (path.valid * (path.jump == 0))[1:] > 0
+    goodness = goodness_of(new.value * new.precision**0.5, counted[:, 0], posterior.slowing.backward)
+    return _hardest_kink(path, significance, jnp.sqrt(square)), goodness
+
+
+def _hardest_kink(path: Path, significance: Array, angle: Array) -> Kink:
+    """The most significant kick, if it is a hard one."""
     head = path.paths[0].sum(0) / path.paths[1].sum(0) * path.length[0]
     place = (head + running_sum(path.length) - path.lever)[:, 0]
-    kink = pick(Kink(place, jnp.sqrt((angle**2).sum(1))), significance.argmax(0))
+    kink = pick(Kink(place, angle), significance.argmax(0))
     return jax.tree.map(lambda x: jnp.where(significance.max(0) > _KINK_PULL**2, x, jnp.nan), kink)
