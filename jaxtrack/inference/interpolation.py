@@ -22,6 +22,8 @@ UNSEEN = -1e30  # the curve counts as this low where it was not worth sampling
 _GRID_POINTS, _MOST_SAMPLES = 15, 24
 _FOCUS = 2.5  # the grid's points are closest within this many of the pilot's errors
 _FALL = 1.0  # of the curve below its best value, where the grid is explored no further
+# A broad curve may level off, and is followed until it has fallen by this much: a 97% interval.
+OUTER_DROP, _BROAD = 2.5, 0.5
 _SMOOTH = 0.03  # the most that a stencil's last point may change the polynomial by
 _HALVINGS = 12
 
@@ -72,8 +74,14 @@ class Samples(NamedTuple):
     def _next_request(self, log_prior: Curve) -> Request:
         height = jnp.where(self.real, self.value + log_prior(self.log_p), UNSEEN)
         top, reach = height.max(0), STENCIL // 2
-        left = (self.first > self.start - reach) | (height[0] > top - _FALL)
-        right = (self.last < self.start + reach) | (pick(height, self.n - 1) > top - _FALL)
+        summit = pick(self.log_p, height.argmax(0))
+
+        def still_high(end: Array) -> Array:
+            broad = jnp.abs(pick(self.log_p, end) - summit) > _BROAD
+            return pick(height, end) > top - jnp.where(broad, OUTER_DROP, _FALL)
+
+        left = (self.first > self.start - reach) | still_high(0 * self.count)
+        right = (self.last < self.start + reach) | still_high(self.count - 1)
         left, right = left & (self.first > 0), right & (self.last < _GRID_POINTS - 1)
         # The first five come before all else, as until then nothing is known of the top.
         left &= (self.first > self.start - reach) | (self.last >= self.start + reach)
@@ -143,18 +151,20 @@ class Samples(NamedTuple):
         height = curve(peak, through)[0]
 
         # The ends lie beyond every point that is high enough, so they span a second peak too.
-        floor, centre = jax.lax.stop_gradient((height - DROP, peak[0]))
-        high = values >= floor
-        first = jnp.minimum(jnp.where(high, fine, jnp.inf).min(0), centre)
-        last = jnp.maximum(jnp.where(high, fine, -jnp.inf).max(0), centre)
-        outer = taken(fine, jnp.stack([(fine < first).sum(0) - 1, (fine <= last).sum(0)]))
-        ends, reach = _bisect(lambda x: curve(x) >= floor, jnp.stack([first, last]), outer)
-        ends = _polished(lambda x: curve(x, through) - height + DROP, ends, reach)
+        drops = jnp.array([DROP, DROP, OUTER_DROP, OUTER_DROP], height.dtype)[:, None]
+        floors, centre = jax.lax.stop_gradient((height - drops, peak[0]))
+        high, upper = values >= floors[:, None], jnp.arange(4)[:, None] % 2 == 1
+        first = jnp.minimum(jnp.where(high, fine, jnp.inf).min(1), centre)
+        last = jnp.maximum(jnp.where(high, fine, -jnp.inf).max(1), centre)
+        beyond = (fine <= last[:, None]).sum(1), (fine < first[:, None]).sum(1) - 1
+        inner, outer = jnp.where(upper, last, first), taken(fine, jnp.where(upper, *beyond))
+        ends, reach = _bisect(lambda x: curve(x) >= floors, inner, outer)
+        ends = _polished(lambda x: curve(x, through) - height + drops, ends, reach)
 
         at_rest = jnp.where(self.first == 0, values[0], UNSEEN)
-        converged = (self.n >= STENCIL) & ~self.request.wanted & (floor > -1e11)
+        converged = (self.n >= STENCIL) & ~self.request.wanted & (floors[0] > -1e11)
         converged &= jnp.isfinite(jnp.where(self.real, self.value, 0).sum(0))
-        found = Found(peak[0], ends[0], ends[1], height, at_rest)
+        found = Found(peak[0], ends[0], ends[1], height, at_rest, ends[2:])
         return jax.tree.map(lambda x: jnp.where(converged, x, jnp.nan), found)
 
     def polynomials(self) -> "Quintics":

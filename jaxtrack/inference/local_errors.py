@@ -24,6 +24,7 @@ _SCALES = np.array([1, 4, 16, 64, 256], np.float32)
 # Until a track shows otherwise, one point in a hundred is bad. This counts as ten stretches.
 _CHANCES, _PRIOR_STRETCHES = np.array([0.99, 0.004, 0.003, 0.002, 0.001], np.float32), 10
 _STAY = 2 / 3  # the chance that a point is in the same stretch as the one before it
+_IN_A_RUN = 0.4  # more on ln(scale): bad points in a run err together, and so do more harm
 _SMOOTH = 1 / 4  # the share of a smooth excursion's variance that shows within a bunch
 
 
@@ -78,6 +79,8 @@ def error_scales(hits: Rows[Hits], variance: Array, residual: Residual, explaine
     likelihood = jnp.exp(evidence - evidence.max(1, keepdims=True)) + 1e-12
     chances = _posterior_chances(jnp.where(hits.real[:, None], likelihood, 1), hits.real)
     mean = (chances * np.log(scales)).sum(1)
+    beside = jnp.pad(mean, ((1, 1), (0, 0)), mode="edge")
+    mean += _IN_A_RUN * jnp.minimum(mean, jnp.minimum(beside[2:], beside[:-2]))
     return jnp.exp(rounded_to(jnp.nan_to_num(mean).astype(now.dtype), math.log(2)))
 
 

@@ -31,10 +31,14 @@ class Verdict(NamedTuple):
     scale: Array | None
 
 
-def judge(hits: Rows[Hits], path: Path, strength: Array, evidence: Evidence) -> Verdict:
-    """Only the worst outliers and breaks show. Those that they hide show in the next round."""
+def judge(hits: Rows[Hits], path: Path, strength: Array, evidence: Evidence | None) -> Verdict:
+    """Only the worst outliers and breaks show. Those that they hide show in the next round.
+
+    `evidence` is that at this strength, if it is at hand.
+    """
     hits, path = jax.lax.stop_gradient((hits, path))
-    if path.correlation is not None:  # an outlier shares nothing with its neighbours' errors
+    # An outlier shares nothing with its neighbours' errors.
+    if evidence is None or path.correlation is not None:
         path = path._replace(correlation=None)
         evidence = Evidence.along(path, strength)
     score, precision = evidence.hits
@@ -57,7 +61,7 @@ def judge(hits: Rows[Hits], path: Path, strength: Array, evidence: Evidence) -> 
     # A step explains several times what any one hit does. A short excursion does not.
     breaks &= step > jnp.maximum(2 * worst_hit, hardest_kink + threshold / 4)
     near_break = _largest(breaks, _NEARBY)
-    explained = near_break | (hardest_kink > jnp.maximum(worst_hit, threshold / 2))
+    explained = near_break | (hardest_kink > jnp.maximum(2 * worst_hit, threshold / 2))
     scale = error_scales(hits, path.variance, evidence.hits, explained)
     if hits.values.count is not None:  # a bunch that is off only loses weight
         outliers &= hits.values.count == 1

@@ -10,11 +10,11 @@ from jax import Array
 from jaxtrack.inference.energy_loss import with_straggling
 from jaxtrack.inference.goodness import Goodness, goodness_of
 from jaxtrack.inference.interpolation import Samples
-from jaxtrack.inference.posterior import Kink, Posterior, ScatteringFit
+from jaxtrack.inference.posterior import Interval, Kink, Posterior, ScatteringFit
 from jaxtrack.inference.setup import Hypothesis, Options, Setup
 from jaxtrack.inference.trajectory import Evidence
 from jaxtrack.kalman.filter import run_filter
-from jaxtrack.numerics import pick, running_sum, with_derivatives_of
+from jaxtrack.numerics import choose, pick, running_sum, with_derivatives_of
 from jaxtrack.precision import as_precision
 from jaxtrack.tracks.cells import Cells
 from jaxtrack.tracks.path import Path
@@ -52,13 +52,28 @@ def fit_with_tails(options: Options, setup: Setup, cells: Cells, samples: Sample
             at_rest = curve_with_tails(options, posterior, limits[0]) + log_prior(limits[:1])[0]
             found = found._replace(at_lower_limit=at_rest)
         narrow = options.rounded(found)
-        momentum = posterior.interval(narrow, limits)
+        momentum = alone = posterior.interval(narrow, limits)
+        outer = posterior.interval(
+            narrow._replace(low=narrow.outer[0], high=narrow.outer[1]), limits
+        )  # type: ignore[index]
         if options.model.straggling:
             momentum = with_straggling(posterior, options.materials, momentum, narrow)
+        momentum = _wide_enough(momentum, alone.p, outer)
         lowest = posterior.momenta(options.rounded(limits[:1]))[1][0]
         return ScatteringFit(momentum, found, lowest, *_examined(options, posterior, narrow.log_p))
 
     return setup.for_each_hypothesis(fit, samples)
+
+
+def _wide_enough(fit: Interval, peak: Array, outer: Interval) -> Interval:
+    """Let three errors in 1 / p reach the ends of the `outer` interval around the same `peak`.
+
+    They do so anyway, unless the curve levels off: a short track that seems to stop may be fast.
+    """
+    peak, outer = jax.lax.stop_gradient((peak, outer))
+    low, high = (fit.p * 3 / (2 + peak / end) for end in outer[1:])
+    wider = Interval(fit.p, jnp.minimum(fit.low, low), jnp.maximum(fit.high, high))
+    return choose(jnp.isfinite(peak), wider, fit)
 
 
 def posterior_of(options: Options, setup: Setup, cells: Cells, hypothesis: Hypothesis) -> Posterior:
@@ -98,7 +113,9 @@ def _examined(options: Options, posterior: Posterior, log_p: Array) -> tuple[Kin
     hard = (significance > _HARD_PULL**2) & (significance >= jnp.maximum(beside[2:], beside[:-2]))
     _, (_, (new,)) = run_filter(space, usual + jnp.where(hard, square, 0)[:, None])
     counted = path.valid[1:] > 0 if path.jump is None else (path.valid * (path.jump == 0))[1:] > 0
-    goodness = goodness_of(new.value * new.precision**0.5, counted[:, 0], posterior.slowing.backward)
+    goodness = goodness_of(
+        new.value * new.precision**0.5, counted[:, 0], posterior.slowing.backward
+    )
     return _hardest_kink(path, significance, jnp.sqrt(square)), goodness
 
 
