@@ -88,7 +88,6 @@ def conclude(
     if kink is not None:
         kink = kink._replace(at=jnp.where(backward, trajectory.length - kink.at, kink.at))
     table = jax.tree.map(lambda x: x.reshape(-1, ways, len(best)), Alternatives(height, momenta))
-    unknown = jnp.asarray(jnp.nan)
     numbers = Numbers(
         momentum=momentum,
         by_scattering=pick(scattering.momentum, best),

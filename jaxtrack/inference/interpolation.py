@@ -80,8 +80,8 @@ class Samples(NamedTuple):
             broad = jnp.abs(pick(self.log_p, end) - summit) > _BROAD
             return pick(height, end) > top - jnp.where(broad, OUTER_DROP, _FALL)
 
-        left = (self.first > self.start - reach) | still_high(0 * self.count)
-        right = (self.last < self.start + reach) | still_high(self.count - 1)
+        left = (self.first > self.start - reach) | still_high(0 * self.n)
+        right = (self.last < self.start + reach) | still_high(self.n - 1)
         left, right = left & (self.first > 0), right & (self.last < _GRID_POINTS - 1)
         # The first five come before all else, as until then nothing is known of the top.
         left &= (self.first > self.start - reach) | (self.last >= self.start + reach)

@@ -53,9 +53,9 @@ def fit_with_tails(options: Options, setup: Setup, cells: Cells, samples: Sample
             found = found._replace(at_lower_limit=at_rest)
         narrow = options.rounded(found)
         momentum = alone = posterior.interval(narrow, limits)
-        outer = posterior.interval(
-            narrow._replace(low=narrow.outer[0], high=narrow.outer[1]), limits
-        )  # type: ignore[index]
+        assert narrow.outer is not None
+        low, high = narrow.outer
+        outer = posterior.interval(narrow._replace(low=low, high=high), limits)
         if options.model.straggling:
             momentum = with_straggling(posterior, options.materials, momentum, narrow)
         momentum = _wide_enough(momentum, alone.p, outer)
@@ -108,7 +108,7 @@ def _examined(options: Options, posterior: Posterior, log_p: Array) -> tuple[Kin
     kick = Evidence.along(path.per_step(), usual).of_kicks(path.lever)
     angle = kick.score / (kick.precision + 1e-30)
     significance, square = (angle * kick.score * path.valid).sum(1), (angle**2).sum(1)
-    # A hard kick belongs to the model. Unforeseen, it would pull the next few cells all one way.
+    # A hard kick belongs to the model. Unforeseen, it would pull the next cells all one way.
     beside = jnp.pad(significance, ((1, 1), (0, 0)))
     hard = (significance > _HARD_PULL**2) & (significance >= jnp.maximum(beside[2:], beside[:-2]))
     _, (_, (new,)) = run_filter(space, usual + jnp.where(hard, square, 0)[:, None])

@@ -11,6 +11,7 @@ from jaxtrack.tracks.rows import Rows
 CPU_LANES = 64  # with fewer, LLVM unrolls the loops over them into scalar code
 # Lengths that blocks are padded to: 64, 96, 128, 192, and so on.
 _LADDER = np.sort(np.concatenate([2 ** np.arange(6, 31), 3 * 2 ** np.arange(5, 30)]))
+_COARSE_LADDER = 4 ** np.arange(3, 17)  # for small samples, which then share their compilations
 # Rows in a block. A CPU wants its working arrays in cache; a GPU wants many lanes at once.
 _CPU_ROWS, _MOST_CPU_ROWS, _GPU_ROWS = 1 << 14, 1 << 19, 1 << 21
 
@@ -62,8 +63,11 @@ def padded_lengths(
     for place, length in enumerate(lengths):
         members = counts[padded == length]
         ready = min((known for known in compiled if known >= members.max()), default=0)
+        coarse = padded_to(length, _COARSE_LADDER)
         if ready and max(len(members), CPU_LANES) * (ready - length) <= shape_cost / 10:
             lengths[place] = ready
+        elif max(len(members), CPU_LANES) * (coarse - length) <= shape_cost / 20 < np.inf:
+            lengths[place] = coarse
         elif len(members) * (length - members.max()) > shape_cost / 10:
             # A large sample of like tracks repays a shape of its very own.
             lengths[place] = max(-(-members.max() // 8) * 8, 8)
