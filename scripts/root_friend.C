@@ -95,10 +95,10 @@ void read_with_friends() {
     require(p.GetSize() == generated.GetSize(), "a result for each track of an event");
     for (size_t i = 0; i < p.GetSize(); ++i, ++id) {
       require(n_hits[i] + n_stray[i] == 500 + id, "the results of an event in its order");
-      if (status[i] == 0) sum += std::log(p[i] / generated[i]), ++fitted;
+      if (status[i] == 0 || status[i] == 7) sum += std::log(p[i] / generated[i]), ++fitted;
     }
   }
-  std::printf("%d of %d tracks are ok, with mean ln(p / true p) %.3f\n", fitted, id, sum / fitted);
+  std::printf("%d of %d tracks are ok or poor_fit, with mean ln(p / true p) %.3f\n", fitted, id, sum / fitted);
   require(id == 30 && fitted > 25 && std::abs(sum / fitted) < 0.3, "the generated momenta");
 
   TTree *tracks = with_friend("tracks");

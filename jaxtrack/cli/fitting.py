@@ -108,4 +108,10 @@ def measured_errors(settings: "Settings") -> str:
         errors = f"{sigma.min():.4g} to {sigma.max():.4g} cm"
     else:
         errors = ", ".join(f"{value:.4g}" for value in np.atleast_1d(sigma)) + " cm"
-    return f"Measured hit errors: {errors}; correlation {float(detector.correlation):.2f}."
+    text = f"Measured hit errors: {errors}; correlation {float(detector.correlation):.2f}."
+    if detector.sigma_spread is not None:
+        text += f" Among stretches, ln(error) has an rms of {float(detector.sigma_spread):.2f}."
+    if detector.shared_sigma is not None:
+        shared = ", ".join(f"{value:.3g}" for value in np.asarray(detector.shared_sigma))
+        text += f" Hits also share an error of {shared} cm over {detector.shared_length:.3g} cm."
+    return text

@@ -39,7 +39,7 @@ def tally(summary: Summary, seconds: float) -> str:
     if summary.dropped or summary.stray:
         lines.append(
             f"Hits left out: {summary.dropped:,} in cleaning (n_dropped), and {summary.stray:,}"
-            " far from their track (n_stray)."
+            " off their track or seen twice (n_stray)."
         )
     return "\n".join(lines)
 

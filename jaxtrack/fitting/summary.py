@@ -2,21 +2,37 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from jaxtrack.fitting.result import Columns
+from jaxtrack.fitting.result import Columns, key_names
 from jaxtrack.fitting.settings import Settings
 from jaxtrack.tracks.container import Tracks
 
 _FEWEST_DEGREES = 40  # a shorter track's own fit takes up too much of its chi-square
 _SPACING_TRACKS = 200
 _UNITS = {"um": 1e4, "mm": 10, "m": 0.01}  # how much too long a step in each unit seems
+_SIGNIFICANT = 5  # standard deviations
+_LEAST_PULL = 0.5  # a mean pull that matters, in standard deviations of one track
+_WILDEST_PULL = 6  # one wild track must not speak for all
+_NEAR_LIMIT = 1.05  # p / p_min within the straggling of the range
+_UNLIKELY, _UNLIKELY_PULL = 0.05, 1.96  # a fit probability, and the pull that is as rare
+_NOTABLE_SHARE = 0.1
 
 
 @dataclass
 class Summary:
-    """`chi2` and `ndf` are of the longer tracks. `log_spacing` sums ln(step / cm) over `spaced`."""
+    """Sums over tracks, in plain numbers that JSON can hold.
+
+    Attributes:
+        chi2, ndf: of the longer tracks.
+        log_spacing: ln(step / cm), over `spaced` tracks.
+        error_pull, direction_pull: over the `tested` tracks, which have a goodness of fit.
+        humps: tested tracks with an unlikely spectrum that no lack of short waves explains.
+        at_limit: tested tracks whose momentum is at `p_min`, though they are not said to stop.
+        misfits_at_limit: those of these with an unlikely `fit_probability`.
+    """
 
     statuses: Counter[str] = field(default_factory=Counter)
     hits: int = 0
@@ -26,6 +42,12 @@ class Summary:
     ndf: int = 0
     log_spacing: float = 0.0
     spaced: int = 0
+    tested: int = 0
+    error_pull: float = 0.0
+    direction_pull: float = 0.0
+    humps: int = 0
+    at_limit: int = 0
+    misfits_at_limit: int = 0
 
     @classmethod
     def of(cls, columns: Columns, tracks: Tracks, settings: Settings) -> "Summary":
@@ -43,32 +65,122 @@ class Summary:
             int(ndf.sum()),
             float(np.sum(spacings)),
             len(spacings),
+            **_goodness_totals(columns),
         )
 
     def __add__(self, other: "Summary") -> "Summary":
         return Summary(**{name: mine + vars(other)[name] for name, mine in vars(self).items()})
 
     def warnings(self, settings: Settings) -> list[str]:
-        """Warnings that the unit of length or the hit error is wrong."""
-        found = []
-        pitch = float(settings.detector.pitch)
-        if self.spaced and not settings.unordered:
-            spacing = np.exp(self.log_spacing / self.spaced)
-            if not 0.1 < spacing / pitch < 5:
-                unit = min(_UNITS, key=lambda u: abs(np.log(spacing / pitch / _UNITS[u])))
-                found.append(
-                    f"Hits are about {spacing:.3g} cm apart, but the detector's pitch is"
-                    f" {pitch:.3g} cm. If the coordinates are in {unit}, give --units {unit}."
-                )
+        """What is wrong with the sample and how to cure it: the cause first, then its effect."""
+        unit, cause = self._wrong_unit(settings), self._cause(settings)
+        pile_up = self._pile_up(explained=bool(unit or cause))
+        return [text for text in (unit, cause, pile_up) if text]
+
+    def _wrong_unit(self, settings: Settings) -> str | None:
+        if not self.spaced or settings.unordered:
+            return None
+        spacing, pitch = np.exp(self.log_spacing / self.spaced), float(settings.detector.pitch)
+        if 0.1 < spacing / pitch < 5:
+            return None
+        unit = min(_UNITS, key=lambda u: abs(np.log(spacing / pitch / _UNITS[u])))
+        return (
+            f"Hits are about {spacing:.3g} cm apart, but the detector's pitch is"
+            f" {pitch:.3g} cm. If the coordinates are in {unit}, give --units {unit}."
+        )
+
+    def _cause(self, settings: Settings) -> str | None:
+        """One cause moves several statistics, and their signs tell which it is.
+
+        Reversal raises the chi-square and `direction_pull`, and lowers `error_pull`. A shared error
+        raises `direction_pull` too, since a track does not slow down as it would at too low a
+        momentum. But only that error puts a hump or an excess of short waves in the spectrum.
+        """
         ratio = self.chi2 / max(self.ndf, 1)
-        if self.ndf and abs(ratio - 1) > max(0.07, 5 * np.sqrt(2 / self.ndf)):
-            size, effect = ("small", "low") if ratio > 1 else ("large or correlated", "off")
-            found.append(
-                f"The chi-square is {ratio:.2f} per degree of freedom, so the hit errors are too"
-                f" {size} and the momenta will be {effect}. Measure them with --sigma fit, or with"
-                " jaxtrack calibrate."
+        off = self.ndf > 0 and abs(ratio - 1) > max(0.07, _SIGNIFICANT * np.sqrt(2 / self.ndf))
+        high, low = off and ratio > 1, off and ratio < 1
+        shared = self._stands_out(self.error_pull) or _too_many(self.humps, self.tested)
+        early = self._stands_out(self.direction_pull)
+        chi2, cure = f"The chi-square is {ratio:.2f} per degree of freedom", _error_cure(settings)
+        if early and not (shared or low) and settings.direction != "auto":
+            return (
+                "Tracks scatter more at their start, and less at their end, than a particle that"
+                f" slows down (mean direction_pull {self.direction_pull / self.tested:+.1f}), so"
+                " some or all seem to be reversed. Give --direction auto."
             )
-        return found
+        if shared:
+            size = "larger" if high else "smaller"
+            own = f" {chi2}, so each hit's own error is {size} than stated." if off else ""
+            return (
+                "The spectrum of the residuals shows an error that neighbouring hits share. It"
+                f" reads as scattering, so the momenta will be low.{own} {cure}"
+            )
+        if high:
+            return f"{chi2}, so the hit errors are too small and the momenta will be low. {cure}"
+        if low:
+            return (
+                f"{chi2}, so the hit errors are too large or correlated and the momenta will be"
+                f" off. {cure}"
+            )
+        return None
+
+    def _stands_out(self, pulls: float) -> bool:
+        """Whether this sum of pulls is too high, both beyond chance and by enough to matter."""
+        return pulls > max(_LEAST_PULL * self.tested, _SIGNIFICANT * np.sqrt(self.tested))
+
+    def _pile_up(self, *, explained: bool) -> str | None:
+        """Tracks that stop are at the limit rightly, and then they fit well."""
+        many = self.at_limit > _NOTABLE_SHARE * self.tested
+        if not (many and _too_many(self.misfits_at_limit, self.at_limit)):
+            return None
+        check = "If that remains once the cause above is cured, check" if explained else "Check"
+        return (
+            f"{self.at_limit / self.tested:.0%} of the momenta pile up at p_min, the least that"
+            f" reaches the last hit, and {self.misfits_at_limit / self.at_limit:.0%} of those fit"
+            " badly. Unless the particles stop there, their narrow intervals are wrong."
+            f" {check} the particle and the material."
+        )
+
+
+def _too_many(misfits: int, tracks: int) -> bool:
+    """Whether more fits are unlikely than chance gives, both significantly and notably."""
+    expected = _UNLIKELY * tracks
+    return misfits - expected > max(_NOTABLE_SHARE * tracks, _SIGNIFICANT * np.sqrt(expected + 1))
+
+
+def _error_cure(settings: Settings) -> str:
+    if settings.hit_errors == "measured":
+        return (
+            "The errors were measured, and still do not describe these tracks: check the particle,"
+            " the material and the reconstruction, and cut on the fit's quality."
+        )
+    detector = settings.detector
+    if detector.sigma_spread is not None or detector.shared_sigma is not None:
+        return (
+            "The detector's calibrated errors do not describe these tracks: check that they come"
+            " from the same reconstruction, and the particle and the material."
+        )
+    return "Measure the errors with --sigma fit, or with jaxtrack calibrate."
+
+
+def _goodness_totals(columns: Columns) -> dict[str, Any]:
+    """Only a model with tails tests its fits."""
+    if "p_min" not in columns or "p_min" in key_names(columns):
+        return {}
+    tested = np.isfinite(columns["error_pull"] + columns["direction_pull"])
+    misfit = tested & (columns["fit_probability"] < _UNLIKELY)
+    said_to_stop = np.isfinite(columns.get("p_range", np.nan))
+    near = columns["p"] < _NEAR_LIMIT * columns["p_min"]
+    at_limit = tested & near & ~said_to_stop
+    return {
+        name: float(columns[name][tested].clip(-_WILDEST_PULL, _WILDEST_PULL).sum())
+        for name in ("error_pull", "direction_pull")
+    } | {
+        "tested": int(tested.sum()),
+        "humps": int((misfit & (columns["error_pull"] > -_UNLIKELY_PULL)).sum()),
+        "at_limit": int(at_limit.sum()),
+        "misfits_at_limit": int((at_limit & misfit).sum()),
+    }
 
 
 def _log_spacings(tracks: Tracks, *, along_z: bool) -> np.ndarray:
