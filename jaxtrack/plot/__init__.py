@@ -1,6 +1,13 @@
 """Figures and the report. None needs pyplot or changes a matplotlib setting. See docs/plots.md."""
 
 from jaxtrack.plot.report.writing import write_report
-from jaxtrack.plot.track import plot_path, plot_posterior, plot_pulls, plot_track
+from jaxtrack.plot.track import plot_path, plot_posterior, plot_pulls, plot_track, plot_weights
 
-__all__ = ["plot_path", "plot_posterior", "plot_pulls", "plot_track", "write_report"]
+__all__ = [
+    "plot_path",
+    "plot_posterior",
+    "plot_pulls",
+    "plot_track",
+    "plot_weights",
+    "write_report",
+]

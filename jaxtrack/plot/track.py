@@ -5,9 +5,22 @@ from matplotlib.axes import Axes
 
 from jaxtrack.errors import InputError
 from jaxtrack.fitting.examine import Examination
-from jaxtrack.plot.style import BLUE, GREEN, GREY, INK, RED, SKY, Figure, label, new_figure, plain
+from jaxtrack.plot.residuals import draw_spectrum
+from jaxtrack.plot.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    PINK,
+    RED,
+    SKY,
+    Figure,
+    label,
+    new_figure,
+    plain,
+)
 from jaxtrack.plot.track_ids import keys_of, track_name
-from jaxtrack.plot.track_view import from_chord, is_reversed, place_strays, travelled
+from jaxtrack.plot.track_view import from_chord, is_reversed, place_breaks, place_strays, travelled
 
 _VIEWS = ((BLUE, "o", "-"), (RED, "s", "--"))  # told apart without colour too
 _ALONG, _ACROSS = "path travelled [cm]", "offset from the chord [mm]"
@@ -18,10 +31,14 @@ _LONGEST_NAME = 50
 
 
 def plot_track(track: Examination) -> Figure:
-    """The whole path, a close-up, the pulls and the posterior, in one figure."""
+    """The whole path, a close-up, the pulls and the posterior, in one figure.
+
+    A third row has the weights and the spectrum of the residuals, if the fit gives either.
+    """
     _check(track)
-    figure, (whole, posterior, close, pulls) = new_figure(
-        2, 2, panel=(5.2, 3.1), width_ratios=(3, 2)
+    weighted = track.spectrum is not None or (track.weights != 1).any()
+    figure, (whole, posterior, close, pulls, *more) = new_figure(
+        3 if weighted else 2, 2, panel=(5.2, 3.1), width_ratios=(3, 2)
     )
     start, stop = _close_up(track)
     plot_path(track, ax=whole)
@@ -31,6 +48,14 @@ def plot_track(track: Examination) -> Figure:
     close.get_legend().remove()  # type: ignore[union-attr]
     plot_posterior(track, ax=posterior)
     plot_pulls(track, ax=pulls)
+    if weighted:
+        plot_weights(track, ax=more[0])
+        if track.spectrum is None or not track.spectrum.degrees.any():
+            more[1].remove()
+        else:
+            draw_spectrum(more[1], [track.spectrum])
+            title = f"Spectrum of the residuals: fit probability {track.fit.fit_probability[0]:.2g}"
+            more[1].set_title(title, loc="left", fontsize="medium")
     figure.suptitle(plain(_title(track)))
     return figure
 
@@ -66,6 +91,23 @@ def plot_pulls(track: Examination, *, ax: Axes | None = None) -> Axes:
     spread = np.sqrt(np.nanmean(track.pulls**2))
     title = f"Pulls: RMS {spread:.2f}, where 1 is expected"
     label(ax, _ALONG, "pull [standard deviations]", title=title)
+    return ax
+
+
+def plot_weights(track: Examination, *, ax: Axes | None = None) -> Axes:
+    """Each hit's stated variance over the one that the fit gave it. A stray hit has none."""
+    _check(track)
+    ax = ax or new_figure()[1][0]
+    along, strays = travelled(track), place_strays(track)[1]
+    size = 3.5 if len(along) < 150 else 1.8
+    ax.plot(along, track.weights, "o", color=BLUE, ms=size, mew=0, label="hit")
+    if len(strays):
+        ax.plot(strays, 0 * strays, "x", color=INK, label="stray hit")
+    _draw_breaks(ax, track, along, top=_BELOW_LEGEND)
+    highest = max(track.weights.max(), 1)
+    ax.set_ylim(-0.05 * highest, 1.05 * highest / _BELOW_LEGEND)
+    label(ax, _ALONG, "weight", title="Weights: 1 is a hit with the stated error")
+    ax.legend(frameon=False, fontsize="small", loc="upper left", ncols=3)
     return ax
 
 
@@ -121,8 +163,15 @@ def _draw_path(ax: Axes, track: Examination, part: slice, *, top: float) -> None
     if view.along.min() <= kink <= view.along.max():
         angle = 1e3 * track.fit.kink_angle[0]
         ax.axvline(kink, ymax=top, color=GREEN, linestyle=":", label=f"kink of {angle:.0f} mrad")
+    _draw_breaks(ax, track, view.along, top=top)
     low, high = ax.get_ylim()
     ax.set_ylim(low, low + (high - low) / top)
+
+
+def _draw_breaks(ax: Axes, track: Examination, along: np.ndarray, *, top: float) -> None:
+    places = place_breaks(track)
+    for index, at in enumerate(places[(places >= along.min()) & (places <= along.max())]):
+        ax.axvline(at, ymax=top, color=PINK, linestyle="-.", label="_" if index else "break")
 
 
 def _check(track: object) -> None:
@@ -147,9 +196,10 @@ def _kink(track: Examination) -> float:
 
 
 def _close_up(track: Examination) -> tuple[float, float]:
-    """Around the kink, else the first stray, else the middle."""
+    """Around the kink, else the first break, else the first stray, else the middle."""
     along = np.sort(travelled(track))
-    places = np.array([_kink(track), *np.sort(place_strays(track)[1]), along[-1] / 2])
+    breaks, strays = np.sort(place_breaks(track)), np.sort(place_strays(track)[1])
+    places = np.array([_kink(track), *breaks, *strays, along[-1] / 2])
     size = min(_CLOSE_HITS, max(len(along) // 3, 5), len(along))
     middle = np.searchsorted(along, places[np.isfinite(places)][0])
     first = np.clip(middle - size // 2, 0, len(along) - size)

@@ -74,6 +74,12 @@ def place_strays(track: Examination) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
+def place_breaks(track: Examination) -> np.ndarray:
+    """How far the particle has travelled at each break: midway between the hits beside it."""
+    along = travelled(track)
+    return (along[track.breaks - 1] + along[track.breaks]) / 2
+
+
 def _across(chord: np.ndarray, axes: np.ndarray) -> np.ndarray:
     """(3, views) unit vectors at right angles to the chord, and near the fit's own views."""
     chord = chord / max(float(np.linalg.norm(chord)), 1e-300)  # a track may end where it began

@@ -11,11 +11,12 @@ from matplotlib.colors import to_rgb
 from matplotlib.image import imread
 
 import jaxtrack as jt
+from jaxtrack.fitting.examine import Spectrum
 from jaxtrack.fitting.settings import Settings
 from jaxtrack.fitting.summary import Summary
 from jaxtrack.inference.status import ADVICE
 from jaxtrack.plot import write_report
-from jaxtrack.plot.report import figures
+from jaxtrack.plot.report import figures, writing
 from jaxtrack.plot.report.writing import Report
 from jaxtrack.plot.style import SKY
 
@@ -113,6 +114,21 @@ def test_a_wrong_hit_error_shows(options, tmp_path, monkeypatch):
     text = read(tmp_path / "report.html").text
     assert "the hit errors are too small" in text
     assert "Against the truth" not in text
+
+
+def test_poor_fits_count_and_their_spectra_are_summed(fit, muons, options, tmp_path, monkeypatch):
+    spectrum = Spectrum(np.array([90.0, 20, 10, 0, 0]), np.array([30.0, 20, 10, 0, 0]))
+    track = replace(jt.examine(muons.take(100), **options), spectrum=spectrum)
+    monkeypatch.setattr(writing, "examine_with", lambda *_: track)
+    poor = replace(fit, columns=fit.columns | {"status": np.full(len(fit), "poor_fit")})
+    write_report(tmp_path / "report.html", poor, tracks=muons)
+    page = read(tmp_path / "report.html")
+    assert ADVICE["poor_fit"] in page.texts
+    assert f"{np.median(fit.p / fit.p_true) - 1:.1%}" in page.texts
+    assert "innovations on 40 tracks" in page.text
+    other = spectrum._replace(power=np.array([30.0, 60, 30, 0, 0]))
+    points = figures.residuals([spectrum, other]).axes[0].containers[0][0]
+    np.testing.assert_allclose(points.get_ydata(), 1)
 
 
 @pytest.mark.parametrize(

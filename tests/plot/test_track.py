@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 import jaxtrack as jt
 from jaxtrack import plot
-from jaxtrack.fitting.examine import States
+from jaxtrack.fitting.examine import Spectrum, States
 from jaxtrack.plot.style import save
 from jaxtrack.plot.track_view import from_chord
 
@@ -60,6 +60,29 @@ def test_kinks_and_strays_are_marked_where_they_are(track):
     assert along[0] == pytest.approx(track.distance[20], abs=0.05)
     assert offset[0] == pytest.approx(10 * from_chord(track).path[20, 0] + 0.1, abs=0.002)
     assert np.ptp(whole.get_ylim()) < 3 * np.ptp(plot.plot_path(track).get_ylim())
+
+
+def test_weights_and_breaks_are_drawn_where_they_are(track):
+    weights = np.linspace(0.1, 2, len(track.hits))
+    marked = replace(track, weights=weights, breaks=np.array([41]), strays=track.hits[[9]])
+    whole, _, close, _, weighted = plot.plot_track(marked).axes
+    along, drawn = line(weighted, "hit")
+    np.testing.assert_array_equal(drawn, weights)
+    assert line(weighted, "stray")[:, 0] == pytest.approx([track.distance[9], 0], abs=0.05)
+    for ax in (whole, close, weighted):
+        assert line(ax, "break")[0, 0] == pytest.approx(along[40:42].mean())
+
+
+def test_the_spectrum_is_drawn_against_its_own_mean(track):
+    spectrum = Spectrum(np.array([90.0, 20, 10, 0, 0]), np.array([30.0, 20, 10, 0, 0]))
+    marked = replace(with_columns(track, fit_probability=0.0123), spectrum=spectrum)
+    ax = plot.plot_track(marked).axes[5]
+    points, _, (bars,) = ax.containers[0]
+    np.testing.assert_allclose(points.get_xydata(), [[0, 1.5], [1, 0.5], [2, 0.5]])
+    chance = np.random.default_rng(0).chisquare([30, 20, 10], (20000, 3))
+    expected = (chance / chance.sum(1, keepdims=True) * [2, 3, 6]).std(0)
+    np.testing.assert_allclose([np.ptp(x[:, 1]) / 2 for x in bars.get_segments()], expected, 0.02)
+    assert ax.get_title("left").endswith("0.012")
 
 
 def test_pulls_and_the_interval_are_the_fit_s(track):

@@ -5,10 +5,12 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator
 from scipy import stats
 
+from jaxtrack.fitting.examine import Spectrum
 from jaxtrack.fitting.result import Columns
 from jaxtrack.fitting.settings import Settings
 from jaxtrack.plot.report.bound import bound_model, median_bounds
 from jaxtrack.plot.report.truth import COVERAGE, score
+from jaxtrack.plot.residuals import draw_spectrum
 from jaxtrack.plot.style import BLUE, GREY, INK, RED, SKY, Figure, label, new_figure
 
 _WIDTH, _HEIGHT = 9.6, 3.1  # inches
@@ -57,6 +59,13 @@ def hit_errors(rows: Columns, pulls: np.ndarray) -> Figure:
         panels[1].stairs(expected, edges, color=INK, linewidth=1.2, label="expected")
         title = f"Hit pulls: standard deviation {pulls.std():.2f}"
         label(panels[1], "pull [standard deviations]", "hit coordinates", title=title)
+    return figure
+
+
+def residuals(spectra: list[Spectrum]) -> Figure:
+    """Summed over these tracks."""
+    figure, (axes,) = new_figure(panel=(_WIDTH, _HEIGHT))
+    draw_spectrum(axes, spectra)
     return figure
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxtrack._version import __version__
+from jaxtrack.fitting.examine import Examination
 from jaxtrack.fitting.settings import Settings
 from jaxtrack.fitting.summary import Summary
 from jaxtrack.inference.status import ADVICE
@@ -28,7 +29,7 @@ def overview(sample: Sample, summary: Summary, settings: Settings) -> Html:
     text = (
         f"{_count(sample.tracks, 'track')}, fitted as {' or '.join(settings.particles)} with the"
         f" model {settings.model}. Hits: {sample.hits:,} used, {summary.stray:,} left out as"
-        f" strays, and {summary.dropped:,} dropped as unusable."
+        f" strays, and {summary.dropped:,} dropped or merged in cleaning."
     )
     if len(sample.rows["p"]) < sample.tracks:
         text += (
@@ -89,9 +90,10 @@ def accuracy(sample: Sample, settings: Settings, source: str) -> Html:
     )
 
 
-def hit_errors(sample: Sample, pulls: list[np.ndarray]) -> Html:
+def hit_errors(sample: Sample, examined: list[Examination]) -> Html:
     if not ((sample.rows["ndf"] > 0) & np.isfinite(sample.rows["chi2"])).any():
         return _NOTHING
+    pulls = [track.pulls[np.isfinite(track.pulls)] for track in examined]
     figure = figures.hit_errors(sample.rows, np.concatenate([np.empty(0), *pulls], axis=None))
     return section(
         "Is the hit error right?",
@@ -104,6 +106,22 @@ def hit_errors(sample: Sample, pulls: list[np.ndarray]) -> Html:
         if pulls
         else "There are no pulls, since the hits were not at hand: they were fitted elsewhere or"
         " earlier. jaxtrack plot shows those of one track.",
+    )
+
+
+def residuals(examined: list[Examination]) -> Html:
+    spectra = [t.spectrum for t in examined if t.spectrum is not None and t.spectrum.degrees.any()]
+    if not spectra:
+        return _NOTHING
+    return section(
+        "Is it all scattering?",
+        image(figures.residuals(spectra), "The spectrum of the residuals, and the expected one"),
+        f"These are the filter's normalised innovations on {_count(len(spectra), 'track')}, at the"
+        " scales that carry the momentum. A cell is a run of hits that the fit merges because"
+        " little scattering shows within it. If the model holds, all wavelengths have the same"
+        " power. An excess at short or middle ones is an error that hits share. It reads as"
+        " scattering, and the momenta come out low although the chi-square may be 1. A deficit at"
+        " short ones comes of a wrong hit error, a wrong particle or reversed tracks.",
     )
 
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from jaxtrack.errors import InputError
-from jaxtrack.fitting.examine import examine_with
+from jaxtrack.fitting.examine import Examination, examine_with
 from jaxtrack.fitting.result import Columns, Fit
 from jaxtrack.fitting.settings import Settings
 from jaxtrack.fitting.summary import Summary
@@ -51,13 +51,15 @@ class Report:
         check_destination(path, protected)
         if truth is not None:
             truth.check(sample.tracks)
+        examined = self._examined()
         text = page(
             f"Momenta in {settings.detector.name}",
             sections.overview(sample, summary, settings),
             sections.statuses(sample, summary),
             sections.spectrum(sample),
             sections.accuracy(sample, settings, truth.path if truth else "the column p_true"),
-            sections.hit_errors(sample, self._pulls()),
+            sections.hit_errors(sample, examined),
+            sections.residuals(examined),
             sections.stopping(sample),
             sections.suspects(sample),
             sections.settings_used(self.record, self._inputs),
@@ -65,13 +67,12 @@ class Report:
         with atomic_path(path, protected) as partial:
             partial.write_text(text, encoding="utf-8")
 
-    def _pulls(self) -> list[np.ndarray]:
-        tracks, pulls = self._sample.for_pulls, []
+    def _examined(self) -> list[Examination]:
+        tracks, examined = self._sample.for_pulls, []
         for track in [] if tracks is None else map(tracks.take, range(len(tracks))):
             with suppress(InputError):  # it has no fit
-                found = examine_with(track, self._settings).pulls
-                pulls.append(found[np.isfinite(found)])
-        return pulls
+                examined.append(examine_with(track, self._settings))
+        return examined
 
 
 def write_report(
@@ -80,7 +81,7 @@ def write_report(
     """Write the page of `jaxtrack fit --report`.
 
     Args:
-        tracks: those that were fitted, in cm. They add the hit pulls and a check of the unit.
+        tracks: those that were fitted, in cm. They add the residuals and a check of the unit.
         truth: a table of the tracks' keys and `p` or `p_true`. By default, the fit's `p_true`.
     """
     if not isinstance(fit, Fit):
