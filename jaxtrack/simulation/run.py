@@ -21,6 +21,7 @@ from jaxtrack.physics.particles import Particle
 from jaxtrack.simulation.matter import Matter
 from jaxtrack.simulation.models import NORMALS, UNIFORMS, Setup
 from jaxtrack.simulation.random import draw, splitmix
+from jaxtrack.simulation.shared_error import shared_error
 from jaxtrack.simulation.steps import Steps, steps_of
 from jaxtrack.simulation.transport import transport
 from jaxtrack.tracks.container import Tracks, offsets_of
@@ -135,7 +136,9 @@ class Simulation:
 
     def _chunk(self, first: int, lanes: int, mark_stops: bool) -> Tracks:
         ids = np.minimum(np.arange(first, first + lanes), len(self) - 1)
-        geometry = (self.steps, self.matter, self.detector.correlation)
+        size, length = self.detector.shared_sigma, self.detector.shared_length
+        shared = None if size is None else (size, length)
+        geometry = (self.steps, self.matter, self.detector.correlation, shared)
         with jax.enable_x64(True):
             block = _block(
                 self.setup, *geometry, self.state, ids, self.momentum[ids], self.heading[ids]
@@ -171,6 +174,7 @@ def _block(
     steps: Steps,
     matter: Matter,
     correlation: Array,
+    shared: tuple[Array, Array] | None,
     state: Array,
     ids: Array,
     momentum: Array,
@@ -179,6 +183,10 @@ def _block(
     def one(stream: Array, p: Array, along: Array) -> tuple[Array, Array, Array]:
         random = partial(draw, stream, normals=NORMALS, uniforms=UNIFORMS)
         hits, exists, stopped = transport(setup, steps, matter, correlation, p, along, random)
-        return jnp.stack(hits, axis=-1), exists & steps.hit, stopped
+        points = jnp.stack(hits, axis=-1)
+        if shared is not None:  # from a stream of its own, so that the rest stays as it was
+            normal = draw(~stream, jnp.arange(len(points)), normals=4, uniforms=0)[0][:3]
+            points += shared_error(setup, steps, *shared, jnp.stack(normal, -1, dtype=float))
+        return points, exists & steps.hit, stopped
 
     return jax.vmap(one)(splitmix(state, ids), momentum, heading)

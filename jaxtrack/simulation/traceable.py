@@ -13,6 +13,7 @@ from jaxtrack.physics.particles import Particle
 from jaxtrack.precision import require_precision
 from jaxtrack.simulation.models import NORMALS, Setup
 from jaxtrack.simulation.run import MOMENTUM_LIMITS
+from jaxtrack.simulation.shared_error import shared_error
 from jaxtrack.simulation.steps import MAX_SUBSTEPS, steps_of
 from jaxtrack.simulation.transport import transport
 
@@ -68,4 +69,8 @@ def simulate_hits(
         heading,
         lambda i: (list(noise[i]), []),
     )
-    return jnp.stack(hits, axis=-1)[steps.hit], exists[steps.hit]
+    points = jnp.stack(hits, axis=-1)
+    if detector.shared_sigma is not None:
+        normal = jax.random.normal(jax.random.fold_in(key, 1), points.shape, precision)
+        points += shared_error(setup, steps, detector.shared_sigma, detector.shared_length, normal)
+    return points[steps.hit], exists[steps.hit]

@@ -61,7 +61,8 @@ def resolution(  # type: ignore[misc]
         angle: of incidence in rad, from z towards x.
         first_layer: the first hit is in the first active layer with at least this index. In a
             bulk, this many hits are left out.
-        unknown_sigma: a common factor on the hit errors is measured from the same track.
+        unknown_sigma: a common factor on the hit errors, a shared one too, is measured from the
+            same track.
         n_hits: needed for a bulk detector whose pitch or length is traced.
         precision: of the exact bound. Simulated tracks are always scored in float64.
         tracks, seed: of the simulation at each momentum, for "moliere".

@@ -12,7 +12,7 @@ from jaxtrack.detector.geometry import Detector
 from jaxtrack.numerics import running_sum
 from jaxtrack.physics.slowing import Tables, scattering_strength
 from jaxtrack.tracks.hits import SMALLEST_ERROR
-from jaxtrack.tracks.path import Path
+from jaxtrack.tracks.path import Path, SharedError
 
 
 class Flight(NamedTuple):
@@ -100,17 +100,24 @@ def _straight_path(
         slant = detector.thickness / cos
         first_layer = ((slant * inverse)[layer[0, 0]], slant[layer[0, 0]] * (not thin))
 
-    across = [(sigma[:, 0] * cos) ** 2 + (sigma[:, 2] * sin) ** 2, sigma[:, 1] ** 2]
+    def in_views(sigma: Array) -> Array:
+        across = [(sigma[..., 0] * cos) ** 2 + (sigma[..., 2] * sin) ** 2, sigma[..., 1] ** 2]
+        return jnp.stack(across[: readout.views], axis=-1) + SMALLEST_ERROR**2
+
+    shared = None
+    if detector.shared_sigma is not None:
+        shared = SharedError(in_views(detector.shared_sigma), detector.shared_length)
     length = jnp.where(valid > 0, length, 1.0)
     path = Path(
         length=length,
         rise=jnp.zeros((len(valid), readout.views), cos.dtype),
-        variance=jnp.stack(across[: readout.views], axis=1) + SMALLEST_ERROR**2,
+        variance=in_views(sigma),
         valid=jnp.asarray(valid),
         radiation_lengths=matter.radiation_lengths,
         lever=matter.lever * length,
         spread=matter.spread * length**2,
         paths=jnp.pad(matter.paths, [(1, 1), (0, 0)]),
         correlation=detector.correlation * valid if readout.correlated else None,
+        shared=shared,
     )
     return path, first_layer

@@ -54,7 +54,8 @@ def exact_resolution(
             information = jnp.where(n_hits > 3, information - taken, 0)
         known = information > 0
         aa, bb = first_variances(flight)
-        position = jnp.where(n_hits > 1, aa[:, 0], flight.path.variance[0])
+        shared = 0 if flight.path.shared is None else flight.path.shared.variance
+        position = jnp.where(n_hits > 1, aa[:, 0], flight.path.variance[0] + shared)
         angles = jnp.where(n_hits > 1, jnp.sqrt(jnp.where(n_hits > 1, bb, 1)), jnp.inf)
         return Resolution(
             sigma_p_over_p=jnp.where(known, jnp.where(known, information, 1) ** -0.5, jnp.inf),

@@ -143,9 +143,14 @@ def _scores(
     strength = of_hits.strength(jnp.log(p_last))
 
     def log_likelihood(shift: Array) -> Array:
-        scaled = path._replace(variance=path.variance * jnp.exp(2 * shift[1:].sum()))
+        factor = jnp.exp(shift[1:].sum())
+        scaled, stated = path._replace(variance=path.variance * factor**2), setup
+        if unknown_sigma and path.shared is not None:  # cells take it from the detector
+            shared = path.shared._replace(variance=path.shared.variance * factor**2)
+            detector = replace(setup.detector, shared_sigma=setup.detector.shared_sigma * factor)
+            scaled, stated = scaled._replace(shared=shared), setup._replace(detector=detector)
         cells = merge(scaled if unknown_sigma else path, strength)
-        of_cells = posterior_of(options, setup, cells, hypothesis)
+        of_cells = posterior_of(options, stated, cells, hypothesis)
         log_p = jnp.log(of_hits.slowing.arrival(p * jnp.exp(shift[0]))[0])
         value = of_cells.with_tails(options, log_p, cells.sums.n.max() - 1)[0]
         if unknown_sigma:  # the scatter of the hits within their cells measures it too
