@@ -135,7 +135,7 @@ def _from_layer(detector: Detector, first: int) -> Detector:
 def _scores(
     options: Options, unknown_sigma: bool, setup: Setup, raw: Rows[RawHits], p: Array
 ) -> Array:
-    hits, status, _ = prepare(options, setup, raw)
+    hits, status, *_ = prepare(options, setup, raw)
     path, unrolled = options.trace(hits, setup.detector)
     hypothesis, p = row(setup.hypotheses, 0), jnp.full(raw.n.shape, p)
     of_hits = Posterior.of(path, *hypothesis)
