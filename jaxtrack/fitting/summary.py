@@ -98,6 +98,7 @@ class Summary:
         """
         ratio = self.chi2 / max(self.ndf, 1)
         off = self.ndf > 0 and abs(ratio - 1) > max(0.07, _SIGNIFICANT * np.sqrt(2 / self.ndf))
+        off = off and not (self.tested and _errors_follow_hits(settings))
         high, low = off and ratio > 1, off and ratio < 1
         shared = self._stands_out(self.error_pull) or _too_many(self.humps, self.tested)
         early = self._stands_out(self.direction_pull)
@@ -146,6 +147,12 @@ def _too_many(misfits: int, tracks: int) -> bool:
     """Whether more fits are unlikely than chance gives, both significantly and notably."""
     expected = _UNLIKELY * tracks
     return misfits - expected > max(_NOTABLE_SHARE * tracks, _SIGNIFICANT * np.sqrt(expected + 1))
+
+
+def _errors_follow_hits(settings: Settings) -> bool:
+    """Then tails in the hit errors move the chi-square but not p, and the spectrum is the test."""
+    detector, measured = settings.detector, settings.hit_errors == "measured"
+    return detector.sigma_spread is not None or (measured and detector.shared_sigma is not None)
 
 
 def _error_cure(settings: Settings) -> str:

@@ -75,13 +75,22 @@ def test_the_cause_comes_before_the_pile_up():
 
 
 def test_what_was_done_already_is_not_advised():
-    for settings in (replace(LAR, hit_errors="measured"), replace(LAR, detector=SHARING)):
+    calibrated = replace(LAR, detector=SHARING.replace(sigma_spread=None))
+    for settings in (replace(LAR, hit_errors="measured"), calibrated):
         for changes in ({"error_pull": 2}, {"chi2": 1500.0}):
             (text,) = summary(**changes).warnings(settings)
             assert "--sigma fit" not in text
             assert "jaxtrack calibrate" not in text
     assert summary(direction_pull=3).warnings(replace(LAR, direction="auto")) == []
     assert summary(step=3.0).warnings(replace(LAR, unordered=True)) == []
+
+
+def test_errors_that_follow_the_hits_are_judged_by_the_spectrum():
+    measured = replace(LAR, detector=SHARING.replace(sigma_spread=None), hit_errors="measured")
+    for settings in (measured, replace(LAR, detector=SHARING)):
+        assert summary(chi2=1140.0).warnings(settings) == []
+        (text,) = summary(chi2=1140.0, **HUMP).warnings(settings)
+        assert "hits share" in text
 
 
 def test_a_model_without_a_goodness_of_fit_still_tests_the_chi_square():
