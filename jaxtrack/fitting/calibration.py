@@ -29,6 +29,7 @@ from jaxtrack.tracks.planes import with_plane_z
 _SAMPLE_HITS, _LONGEST, _SHORTEST = 150_000, 1024, 8
 _WHOLE_HITS, _MOST_HITS = 1_000_000, 100_000  # for the few long waves that a track has
 _LEAST_SPREAD = 0.05
+_SOME_BAD = 0.02  # of all hits: several times what chance marks as bad
 _ROUNDS = 4  # of finding outliers and then errors
 _AXES = {"xyz": [0, 1, 2], "xz": [0, 0, 2], "yz": [0, 0, 2]}  # a single view measures x for both
 _NEGLIGIBLE = 0.1  # of a momentum's error
@@ -118,12 +119,16 @@ def measure_errors(given: Tracks, settings: Settings) -> tuple[Calibration, Dete
     detector, shared_error = _with_errors(start, values, given.axes), None
     # The paper's model has no cells, and a stack's planes share no error.
     if detector.is_bulk and get_model(settings.model).energy_loss:
-        detector = detector.replace(sigma_spread=_spread(problem, given.views))
-        detector, upper, share = measure_shared_errors(whole, replace(settings, detector=detector))
+        measured = detector = detector.replace(sigma_spread=_spread(problem, given.views))
+        detector, upper, share = measure_shared_errors(
+            whole, replace(settings, detector=detector), weighted=problem.bad_share > _SOME_BAD
+        )
         shared_error = None if detector.shared_sigma is None else share * detector.shared_sigma
         if shifted is not None or upper is not None:
-            own = shifted or detector
-            shifted = (upper or detector).replace(sigma=own.sigma, correlation=own.correlation)
+            own = shifted or measured
+            more = np.arctanh(own.correlation) - np.arctanh(measured.correlation)
+            correlation = np.tanh(np.arctanh(detector.correlation) + more)
+            shifted = (upper or detector).replace(sigma=own.sigma, correlation=correlation)
     sigma = (
         detector.sigma if detector.is_bulk else detector.sigma[np.array(detector.active)].mean(0)
     )

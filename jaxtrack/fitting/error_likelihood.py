@@ -29,7 +29,9 @@ class Views(NamedTuple):
 @Kernel
 def four_views(options: Options, setup: Setup, raw: Rows[RawHits]) -> Views:
     """Two views do not see how errors correlate between them. Their two diagonals do."""
-    hits = prepare(options, setup, raw).hits
+    prepared = prepare(options, setup, raw)
+    segment = prepared.selection.points.values.segment
+    hits = Rows(prepared.hits.values._replace(segment=segment), raw.n)
     path, track = options.trace(hits, setup.detector)
 
     def with_diagonals(x: Array) -> Array:

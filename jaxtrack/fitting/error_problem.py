@@ -43,7 +43,9 @@ class ErrorProblem:
         good = judged.kept if judged.scale is None else judged.kept & (judged.scale <= 2)
         # If most hits seem bad, it is the starting error that is wrong.
         self.bad_share = 1 - good.sum() / judged.kept.sum()
-        kept = tracks.keep_hits(good if self.bad_share < 0.5 else judged.kept).take(usable)
+        segments = {} if judged.segment is None else {"module": judged.segment}
+        kept = replace(tracks, hit_columns=segments)
+        kept = kept.keep_hits(good if self.bad_share < 0.5 else judged.kept).take(usable)
         self.prepared = prepared
         lengths = padded_lengths(tracks.n_hits, shape_cost=np.inf)
         self.blocks = [
@@ -53,7 +55,7 @@ class ErrorProblem:
             for lanes in blocks(kept.n_hits[members], lengths, self.run.devices[0].platform)
         ]
         self.options = replace(self.run.options, bunching=False, isotropic=False)
-        hits = block_of(replace(kept, hit_columns={}), settings).hits
+        hits = block_of(kept, settings).hits
 
         def unrolled(task: Any, device: Any) -> Views:
             return four_views(self.options, self.run.setups[device], hits.block(task[0]))  # type: ignore[attr-defined]

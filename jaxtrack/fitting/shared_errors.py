@@ -33,6 +33,7 @@ _ROUNDS = 5
 # y and z; and the log of the length, in pitches.
 _BOUNDS = [(-8.0, 14.0)] * 3 + [(0.0, 7.0)]
 _USUAL_LENGTH, _COARSE_POWER = np.log(20), np.log(50)
+_NONE = np.array([_BOUNDS[0][0]] * 3 + [_USUAL_LENGTH])
 _NEGLIGIBLE = 0.15  # an uncertainty of the noise power that moves no momentum by much
 
 
@@ -44,8 +45,12 @@ class SharedErrors(NamedTuple):
     relative_error: float
 
 
-def measure_shared_errors(tracks: Tracks, settings: Settings) -> SharedErrors:
-    """From cleaned tracks, in a bulk whose other errors are known."""
+def measure_shared_errors(tracks: Tracks, settings: Settings, *, weighted: bool) -> SharedErrors:
+    """From cleaned tracks, in a bulk whose other errors are known.
+
+    If bad stretches are `weighted` down, the rest is better than its hits suggest. Where no shared
+    error shows, the correlation then takes the value that suits the cells.
+    """
     cost = _Cost(tracks, settings, settings.detector)
     if not cost.tracks:
         return SharedErrors(settings.detector, None, 0.0)
@@ -61,12 +66,15 @@ def measure_shared_errors(tracks: Tracks, settings: Settings) -> SharedErrors:
                 break
     found = cost.gain(best) > _SIGNIFICANT
     if not found:
-        best = np.append([_BOUNDS[0][0]] * 3, best[3])
+        best = np.append(_NONE[:3], best[3])
     upper = cost.upper_limit(best)
     matters = _noise(upper) / _noise(best) > 1 + _NEGLIGIBLE
+    own = settings.detector
+    if weighted and not found:
+        own = own.replace(correlation=cost.best_correlation())
     return SharedErrors(
-        _with_shared(settings.detector, best) if found else settings.detector,
-        _with_shared(settings.detector, upper) if matters else None,
+        _with_shared(own, best) if found else own,
+        _with_shared(own, upper) if matters else None,
         float(np.expm1((upper[0] - best[0]) / 2)) if found else 0.0,
     )
 
@@ -77,7 +85,9 @@ def likelihood_of_cells(
     """With Gaussian scattering, which serves whatever the tails: they are white noise too."""
     path = cells.path(setup.detector, options.views, correlated=options.correlated)
     each = setup.for_each_hypothesis(lambda own: Posterior.of(path, *own).rough()(log_p))
-    return jnp.take_along_axis(each, hypothesis[None, None], axis=0)[0]
+    terms = jnp.log(path.series().steps.error_variance).mean(1) * path.valid[:, 0]
+    constant = -options.views / 2 * terms[1:].sum(0)
+    return jnp.take_along_axis(each, hypothesis[None, None], axis=0)[0] + constant
 
 
 class _Cost:
@@ -98,8 +108,8 @@ class _Cost:
             trials = np.linspace(np.median(low), np.median(high), _TRIALS)
             self.arguments.append(np.clip(trials[:, None], low, high))
 
-    def __call__(self, unknowns: np.ndarray) -> float:
-        detector = _with_shared(self.own_errors, unknowns)
+    def __call__(self, unknowns: np.ndarray, **own_errors: float) -> float:
+        detector = _with_shared(self.own_errors, unknowns).replace(**own_errors)
         detector = replace(detector, shared_sigma=detector.shared_sigma[self.order])
         found = self.run.with_detector(detector).once(likelihood_of_cells, *self.arguments)
         curves = np.nan_to_num(np.asarray(found), nan=-1e9)
@@ -112,7 +122,14 @@ class _Cost:
         return float(prior / 2 - top.sum() - np.log(spectrum @ likelihood).sum())
 
     def gain(self, unknowns: np.ndarray) -> float:
-        return self(np.array([_BOUNDS[0][0]] * 3 + [_USUAL_LENGTH])) - self(unknowns)
+        return self(_NONE) - self(unknowns)
+
+    def best_correlation(self) -> float:
+        """From a parabola through three, which lower the noise power by up to a half."""
+        trials = np.arctanh(float(self.own_errors.correlation)) - np.log([1, 2**0.5, 2]) / 2
+        costs = [self(_NONE, correlation=float(np.tanh(x))) for x in trials]
+        fine = np.linspace(trials[0], trials[-1], 50)
+        return float(np.tanh(fine[np.polyval(np.polyfit(trials, costs, 2), fine).argmin()]))
 
     def minimum(self, start: np.ndarray, *, same_all_round: bool) -> np.ndarray:
         free, spread = ([0, 3], [0, 0, 0, 1]) if same_all_round else ([0, 1, 2, 3], [0, 1, 2, 3])
