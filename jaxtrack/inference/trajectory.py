@@ -67,7 +67,12 @@ def follow(
     axes = zip(ends.tangent, ends.axes, strict=True)
     turned = [along[:, 0] + (across * (slope - ends.slope)).sum(1) for along, across in axes]
     direction = jnp.stack(turned, axis=1)
-    count, within = hits.values.count, hits.values.chi2
+    count, within, scale = hits.values.count, hits.values.chi2, hits.values.scale
+    if count is not None and within is not None and scale is not None:
+        # A few bad stretches are allowed for. If most are bad, the stated error is wrong.
+        bad = hits.real & (scale > 1)
+        usual = jnp.minimum(within, chi2.shape[1] * (count - 1))
+        within = jnp.where(bad & (3 * bad.sum(0) < hits.n), usual, within)
     trajectory = Trajectory(
         jnp.where(hits.real, 1.0 if count is None else count, 0).sum(0),
         None if path.jump is None else (path.jump > 0).sum((0, 1)),

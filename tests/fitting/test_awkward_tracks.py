@@ -38,6 +38,7 @@ def fits(clean):
     rng = np.random.default_rng(0)
     sideways = np.cross(clean[-1] - clean[0], rng.normal(size=(4, 3)))
     sideways /= np.linalg.norm(sideways, axis=1, keepdims=True)
+    wander = np.outer(0.5 * np.sin(np.arange(60) / 2.5), sideways[1])
     cases = {
         "clean": clean,
         "along_x": along(clean, [1, 0, 0]),
@@ -52,6 +53,10 @@ def fits(clean):
         "stray_ends": with_rows(clean, [0, -1], clean[[0, -1]] + sideways[:2]),
         "gap": np.delete(clean, slice(150, 180), axis=0),
         "kinked": kinked(clean, 200, 0.5),
+        "step": np.r_[clean[:170], clean[170:] + 1.5 * sideways[0]],
+        "seen_twice": np.r_[clean[:180], clean[160:] + 0.05 * sideways[0]],
+        "bad_stretch": with_rows(clean, slice(120, 180), clean[120:180] + wander),
+        "fast_but_turned_back": np.r_[clean[:250], clean[248:170:-1] + 0.3 * sideways[0]],
         "sparse": clean[::12],
         "collinear": np.outer(np.arange(300), [0.1, 0.2, 0.2]),
         "no_hits": clean[:0],
@@ -90,6 +95,29 @@ def test_the_momentum_survives(fits, case, tolerance, dropped, stray):
     assert row["length"] == pytest.approx(clean["length"], rel=0.01)
 
 
+@pytest.mark.parametrize(
+    ("case", "breaks", "left_out"), [("step", 1, 0), ("seen_twice", 0, 20), ("bad_stretch", 0, 0)]
+)
+def test_faults_of_a_reconstruction_are_no_scattering(fits, case, breaks, left_out):
+    row = fits[case]
+    assert row["status"] == "ok"
+    assert row["p"] == pytest.approx(fits["clean"]["p"], rel=0.15)
+    assert row["n_breaks"] == breaks
+    assert row["n_stray"] == pytest.approx(left_out, abs=3)
+
+
+def test_a_track_that_curls_is_fitted_as_far_as_it_can_be_followed():
+    tracks = geant4("lar_contained")
+    stopping = tracks[int(np.argmax(tracks.n_hits > 280))][-280:]
+    heading = stopping[-1] - stopping[-10]
+    back = np.cross(heading, [0, 0, 1]) / 2 - heading
+    curl = stopping[-1] + np.outer(np.arange(1, 55), 0.3 * back / np.linalg.norm(back))
+    fit = jt.fit([stopping, np.r_[stopping, curl]], "lar")
+    assert list(fit.status) == ["ok", "ok"]
+    assert fit.n_stray[1] == pytest.approx(len(curl), abs=8)
+    assert fit.p[1] == pytest.approx(fit.p[0], rel=0.05)
+
+
 def test_a_kink_is_found_where_it_is(fits):
     assert np.isnan(fits["clean"]["kink_at"])
     assert fits["kinked"]["kink_at"] == pytest.approx(200 * 0.3, abs=1.5)
@@ -113,6 +141,7 @@ def test_a_straight_track_gets_a_lower_limit(fits):
     [
         *((case, "too_few_hits") for case in ("no_hits", "one_hit", "two_hits", "one_place")),
         ("shuffled", "out_of_order"),
+        ("fast_but_turned_back", "out_of_order"),
         ("halves_swapped", "out_of_order"),
     ],
 )
