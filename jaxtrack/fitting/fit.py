@@ -22,6 +22,7 @@ from jaxtrack.tracks.nesting import tracks_per_entry
 from jaxtrack.tracks.planes import with_plane_z
 
 _PIECE_HITS = {True: 1_000_000, False: 30_000_000}  # on a CPU, and elsewhere
+_TRACKS_FOR_A_CORE = 256
 
 
 def fit(
@@ -115,9 +116,11 @@ def fit_columns(given: Tracks, settings: Settings) -> Columns:
         return assemble(piece, used.n_hits, results_of(run, used, settings), settings)
 
     # Pieces bound the memory, and the host prepares one while the device computes another.
-    pieces = given.pieces(
-        _PIECE_HITS[run.devices[0].platform == "cpu"] * (1 + run.options.bunching)
-    )
+    on_cpu = run.devices[0].platform == "cpu"
+    size = _PIECE_HITS[on_cpu] * (1 + run.options.bunching)
+    if on_cpu and len(given) >= _TRACKS_FOR_A_CORE * cores():
+        size = min(size, len(given.points) // cores() + 1)
+    pieces = given.pieces(size)
     parts = list(in_threads(fit_piece, pieces, cores()))
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     return with_error_uncertainty(columns, given, settings)

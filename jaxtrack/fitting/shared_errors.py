@@ -22,13 +22,16 @@ from jaxtrack.inference.estimator import gaussian_stages
 from jaxtrack.inference.posterior import Posterior
 from jaxtrack.inference.setup import Options, Setup
 from jaxtrack.inference.status import Status
+from jaxtrack.numerics import row
 from jaxtrack.physics.models import MOLIERE
 from jaxtrack.tracks.cells import Cells
 from jaxtrack.tracks.container import Tracks
+from jaxtrack.tracks.rows import Rows
 
 _TRIALS = 56  # momenta, which all tracks share
 _SIGNIFICANT = 8.0  # the gain in ln L that a shared error must bring: four standard deviations
 _ROUNDS = 5
+_MANY_TRACKS, _MOST_CELLS = 50, (256, 64)  # of each track, in a small sample and in a large one
 # Unknowns are the log of the power at long wavelengths, over that of the hits' own errors, for x,
 # y and z; and the log of the length, in pitches.
 _BOUNDS = [(-8.0, 14.0)] * 3 + [(0.0, 7.0)]
@@ -102,7 +105,10 @@ class _Cost:
         usable = np.flatnonzero((pilot.status == Status.ok) & np.isfinite(pilot.log_p).all(0))
         self.tracks = len(usable)
         if self.tracks:
-            found = pilot.cells, pilot.likeliest, pilot.limits
+            assert pilot.cells is not None
+            sums, most = pilot.cells.sums, _MOST_CELLS[self.tracks >= _MANY_TRACKS]
+            first = Rows(row(sums.values, slice(most)), np.minimum(sums.n, most))
+            found = pilot.cells._replace(sums=first), pilot.likeliest, pilot.limits
             *self.arguments, limits = jax.tree.map(lambda x: x[..., usable], found)
             low, high = limits[:, 0].min(0), limits[:, 1].max(0)
             trials = np.linspace(np.median(low), np.median(high), _TRIALS)
@@ -138,7 +144,7 @@ class _Cost:
             start[free],
             method="COBYQA",
             bounds=[_BOUNDS[i] for i in free],
-            options={"initial_tr_radius": 1.0 if same_all_round else 0.3, "final_tr_radius": 0.02},
+            options={"initial_tr_radius": 1.0 if same_all_round else 0.3, "final_tr_radius": 0.04},
         )
         return np.asarray(found.x[spread])
 

@@ -55,6 +55,10 @@ class Options:
         from the origin is exact, and both precisions choose the same outliers and cells."""
         return as_precision(arrays, self.precision)
 
+    def ample(self, arrays: T) -> T:
+        """For what only locates a peak or judges a fit: float32, unless derivatives are wanted."""
+        return as_precision(arrays, self.precision if self.differentiable else "float32")
+
     def trace(self, hits: Rows[Hits], detector: Detector) -> tuple[Path, Unrolled]:
         """Unroll prepared hits, and add the matter that they cross."""
         geometry = {"correlated": self.correlated, "paraxial": self.paraxial}

@@ -15,7 +15,6 @@ from jaxtrack.inference.setup import Hypothesis, Options, Setup
 from jaxtrack.inference.trajectory import Evidence
 from jaxtrack.kalman.filter import run_filter
 from jaxtrack.numerics import choose, pick, running_sum, with_derivatives_of
-from jaxtrack.precision import as_precision
 from jaxtrack.tracks.cells import Cells
 from jaxtrack.tracks.path import Path
 
@@ -85,9 +84,7 @@ def curve_with_tails(
     options: Options, posterior: Posterior, log_p: Array, steps: Array | None = None
 ) -> Array:
     """What the fit maximises, apart from a user's prior, at one trial for each track."""
-    # These values only locate a peak, for which float32 is ample, and twice as fast.
-    width = options.precision if options.differentiable else "float32"
-    posterior, trial = as_precision((posterior, log_p), width)
+    posterior, trial = options.ample((posterior, log_p))
     value, correction = posterior.with_tails(options, trial, steps)
     return (value + correction if options.prior is None else value).astype(log_p.dtype)
 
@@ -99,7 +96,7 @@ def curves(options: Options, posterior: Posterior, log_p: Array) -> Array:
 
 def _examined(options: Options, posterior: Posterior, log_p: Array) -> tuple[Kink, Goodness]:
     """From a Gaussian filter that expects the ordinary kicks and the smallest hard ones."""
-    posterior, log_p = jax.lax.stop_gradient((posterior, log_p))
+    posterior, log_p = options.ample(jax.lax.stop_gradient((posterior, log_p)))
     path, p = posterior.path, posterior.slowing.profile(jnp.exp(log_p))[0]
     (often, seldom, *_), (narrow, wide, *_) = posterior.scattering_law(options, p)
     usual = (often * narrow + seldom * wide) / (often + seldom)

@@ -77,12 +77,18 @@ def joined(parts: Sequence[T], members: Sequence[np.ndarray]) -> T:
     place = np.empty(tracks.max() + 1, int)
     place[tracks] = np.arange(len(tracks))
     in_order = np.array_equal(place, np.arange(len(tracks)))
+    first_has_all = np.array_equal(members[0], np.arange(len(place)))
 
     def join(*arrays: np.ndarray, rows: int | None = None) -> np.ndarray:
         if rows is not None:
             arrays = tuple(_with_rows(x, rows) for x in arrays)
-        whole = arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis=-1)
-        return whole if in_order else whole.take(place, axis=-1)
+        if not first_has_all:
+            whole = np.concatenate(arrays, axis=-1)
+            return whole if in_order else whole.take(place, axis=-1)
+        whole = arrays[0] if len(arrays) == 1 else arrays[0].copy()
+        for later, which in zip(arrays[1:], members[1:], strict=True):
+            whole[..., which] = later
+        return whole
 
     def join_any(*each: Any) -> Any:
         if not _has_rows(each[0]):
