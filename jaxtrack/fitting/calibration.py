@@ -26,7 +26,8 @@ from jaxtrack.tracks.convert import as_tracks
 from jaxtrack.tracks.planes import with_plane_z
 
 # More hits than these would not change any momentum by a tenth of its error.
-_SAMPLE_HITS, _LONGEST, _SHORTEST = 150_000, 1024, 8
+_SAMPLE_HITS, _SHORTEST = 150_000, 8
+_LONGEST = (1024, 256)  # hits of a track, in a small sample and in one that has enough anyway
 _WHOLE_HITS, _MOST_HITS = 1_000_000, 100_000  # for the few long waves that a track has
 _LEAST_SPREAD = 0.05
 _SOME_BAD = 0.02  # of all hits: several times what chance marks as bad
@@ -96,9 +97,10 @@ def measure_errors(given: Tracks, settings: Settings) -> tuple[Calibration, Dete
     start = _starting_errors(settings.detector.replace(**dict.fromkeys(BULK_ERRORS)))
     whole = _sample(given, replace(settings, detector=start), _WHOLE_HITS, _MOST_HITS)
     settings = replace(settings, unordered=False)
-    tracks = _sample(whole, settings, _SAMPLE_HITS, _LONGEST)
+    longest = _LONGEST[int(np.minimum(whole.n_hits, _LONGEST[1]).sum() > _SAMPLE_HITS * 0.8)]
+    tracks = _sample(whole, settings, _SAMPLE_HITS, longest)
     place = np.arange(len(tracks.points)) - np.repeat(tracks.offsets[:-1], tracks.n_hits)
-    tracks = tracks.keep_hits(place < _LONGEST)
+    tracks = tracks.keep_hits(place < longest)
     values = np.array([0.0, 1e-3, -1e-3, unbounded(float(start.correlation)) + 1e-3])
     for _ in range(_ROUNDS):
         current = replace(settings, detector=_with_errors(start, values, given.axes))
@@ -160,7 +162,7 @@ def _sample(given: Tracks, settings: Settings, hits: int, longest: int) -> Track
     long = np.flatnonzero(given.n_hits >= _SHORTEST)
     if not len(long):
         raise InputError(f"Measuring hit errors needs tracks of at least {_SHORTEST} hits.")
-    stride = int(np.minimum(given.n_hits[long], longest).sum() // hits) + 1
+    stride = int(np.minimum(given.n_hits[long], longest).sum() / hits + 0.5) or 1
     return cleaned(given.take(long[::stride]), settings)
 
 

@@ -141,7 +141,7 @@ def minimise(
             else:
                 return best
             gain, best, lowest, gradient = lowest - value, best + step, value, slope
-            if gain < 1e-3 + 1e-5 * len(best) and np.abs(gradient * scale)[:4].max() < 0.1:
+            if gain < 1e-3 + 1e-4 * len(best) and np.abs(gradient * scale)[:4].max() < 0.1:
                 break
     return best
 
