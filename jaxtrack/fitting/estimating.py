@@ -66,7 +66,11 @@ def runner_for(tracks: Tracks, settings: Settings, **changes: Any) -> Regrouping
         Hypothesis(model.range_tables(options.materials, name, settings.radiation), np.bool_(way))
         for name, way in settings.hypotheses
     ]
-    setup = Setup.of(replace(detector, sigma=sigma, shared_sigma=shared), hypotheses)
+    spread = detector.sigma_spread
+    if spread is None and options.correlated and detector.is_bulk:
+        spread = np.float64(0)  # which changes nothing, and spares calibration a compilation
+    detector = replace(detector, sigma=sigma, shared_sigma=shared, sigma_spread=spread)
+    setup = Setup.of(detector, hypotheses)
     return Regrouping(replace(options, **changes), setup, find_devices(settings.device))
 
 

@@ -116,7 +116,8 @@ class _Cost:
 
     def __call__(self, unknowns: np.ndarray, **own_errors: float) -> float:
         detector = _with_shared(self.own_errors, unknowns).replace(**own_errors)
-        detector = replace(detector, shared_sigma=detector.shared_sigma[self.order])
+        shared = detector.shared_sigma[self.order]
+        detector = replace(detector, shared_sigma=shared, sigma_spread=None)
         found = self.run.with_detector(detector).once(likelihood_of_cells, *self.arguments)
         curves = np.nan_to_num(np.asarray(found), nan=-1e9)
         top = curves.max(0)

@@ -89,8 +89,9 @@ def fit_pilot(
         cells = cells._replace(sums=cells.sums._replace(n=cells.sums.n * (status == Status.ok)))
         if setup.detector.sigma_spread is None:
             verdict = judge(hits, path, strength, evidence)
-        else:  # errors vary here, and a first fit takes its bad stretches for scattering
-            verdict = judge(hits, path, strength * jnp.where(selection.rounds, 1, 0.1), None)
+        else:  # where errors vary, a first fit takes its bad stretches for scattering
+            first = (selection.rounds == 0) & (setup.detector.sigma_spread > 0)
+            verdict = judge(hits, path, strength * jnp.where(first, 0.1, 1), None)
         dropped |= verdict.outliers & ~disordered
         if segment is not None and scale is not None:
             breaks, better = taken((jnp.asarray(verdict.breaks), jnp.asarray(verdict.scale)), rank)
