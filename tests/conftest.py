@@ -5,6 +5,7 @@ import jax
 import pytest
 
 from jaxtrack.cli.group import collect_garbage_seldom
+from jaxtrack.runtime import xla
 
 
 @pytest.fixture
@@ -14,12 +15,18 @@ def x64():
         yield
 
 
+@pytest.fixture
+def many_tracks(monkeypatch):
+    """Compile the fit well, for a test that runs it on enough tracks to repay that."""
+    monkeypatch.setitem(xla.CPU_OPTIONS, "xla_backend_optimization_level", 1)
+
+
 def pytest_configure(config):
     """Compiling takes most of the time, so workers and subprocesses share what they compile."""
     collect_garbage_seldom()
     if not hasattr(config, "workerinput"):
         # Most of what is compiled here runs once, and is not worth polishing.
-        hasty = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
+        hasty = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
         os.environ.setdefault("XLA_FLAGS", hasty)
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
         folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)

@@ -44,7 +44,7 @@ def spread_over_bound(detector, momenta, random, tracks=400_000):
 
 
 @pytest.mark.parametrize("name", ["telescope", "gas_tpc", "readout"])
-def test_the_gain_is_measured_as_predicted(name):
+def test_the_gain_is_measured_as_predicted(name, many_tracks):
     design = optimise(EXAMPLES / f"{name}.toml")
     assert design.converged and design.gain > 1.05
     for budget in design.spec.constraints.keys() & {"length", "material", "cost"}:

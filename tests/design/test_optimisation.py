@@ -130,7 +130,7 @@ def test_a_gas_matches_a_scan_over_pressure_and_whole_numbers_of_hits():
 
 
 @pytest.mark.slow
-def test_vertices_in_passive_converters_are_predicted_as_simulated():
+def test_vertices_in_passive_converters_are_predicted_as_simulated(many_tracks):
     pairs = 24
     tower = jt.Detector.stack(
         z=np.repeat(np.arange(pairs), 2) + np.tile([0, 0.1], pairs),

@@ -33,7 +33,7 @@ def test_the_mixture_follows_screened_rutherford_scattering():
 
     angles = np.abs(sums_of(rng, chi_c2 / chi_a2, scatter, 100_000))
     law = mixture((SILICON,), np.full((100, 1), thickness), 0.511, np.full((1, 1), p), 0.01)
-    weights, variances = (np.asarray(x)[0, 0] for x in law)
+    weights, variances = (np.array([np.ravel(one)[0] for one in x]) for x in law)
     for k in np.array([0.2, 0.5, 1.0]) / np.median(angles):
         ours = np.log(weights @ np.exp(-k * k * variances / 2))
         assert ours == pytest.approx(np.log(np.cos(k * angles).mean()), rel=0.06)
@@ -76,7 +76,7 @@ def test_the_widths_that_hanson_measured(element, mg_per_cm2, degrees):
     foil = Material.from_composition("foil", density=1.0, elements=[element])
     p = np.full((1, 1), np.sqrt(15.7 * (15.7 + 2 * 0.511)))
     law = mixture((foil,), np.full((1, 1), mg_per_cm2 / 1e3), 0.511, p, 0.0)
-    weights, variances = (np.asarray(x)[0, 0] for x in law)
+    weights, variances = (np.array([np.ravel(one)[0] for one in x]) for x in law)
     angle = np.linspace(0, 0.2, 2001)
     density = np.exp(-(angle[:, None] ** 2) / (2 * variances)) @ (weights / variances)
     width = np.degrees(angle[np.argmax(density < density[0] / np.e)])
