@@ -19,6 +19,7 @@ class DetectorFields:
     length: Any = 0.0
     correlation: Any = 0.0
     sigma_spread: Any = None
+    mean_scale: Any = None
     shared_sigma: Any = None
     shared_length: Any = None
     density_scale: Any = 1.0

@@ -33,6 +33,8 @@ class Detector(DetectorFields):
         correlation: between the errors of successive hits, as an AR(1) process.
         sigma_spread: in a bulk, the rms of ln(hit error) among tracks and stretches. If it is
             given, a fit takes each stretch's error from the scatter of its own hits.
+        mean_scale: in a bulk, a factor on the error of a bunch's mean. Once bad stretches have
+            lost their weight, the others are better than their hits suggest.
         shared_sigma, shared_length: in a bulk, a further error along x, y and z that many hits
             share, and the path over which its correlation falls by a factor e.
         pitch: path between hits. In a stack, the median distance between active layers.
@@ -52,7 +54,7 @@ class Detector(DetectorFields):
         """A medium that gives a hit every `pitch` of path.
 
         `sigma` is one number, or three for x, y and z. The options are `name`, `particle`,
-        `correlation`, `sigma_spread`, `shared_sigma`, `shared_length` and `density_scale`.
+        `correlation`, `density_scale`, and the further errors that `Detector` lists.
         """
         return cls(sigma=sigma, pitch=pitch, length=length).replace(medium=material, **options)
 

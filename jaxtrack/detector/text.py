@@ -37,6 +37,8 @@ def summary(detector: DetectorFields) -> dict[str, str]:
         rows["hit error"] += f", correlation {float(detector.correlation):.3g}"
     if detector.sigma_spread is not None:
         rows["hit error"] += f", spread {float(detector.sigma_spread):.2g}"
+    if detector.mean_scale is not None:
+        rows["hit error"] += f", times {float(detector.mean_scale):.2g} in means"
     if detector.shared_sigma is not None:
         rows["shared error"] = (
             f"{_span(detector.shared_sigma)} over {_span(detector.shared_length)}"

@@ -63,6 +63,8 @@ class Calibration:
         detector = self.detector
         if detector.sigma_spread is not None:
             lines.append(f"  spread among stretches: {float(detector.sigma_spread):.0%}")
+        if detector.mean_scale is not None:
+            lines.append(f"  factor on the errors of means: {float(detector.mean_scale):.2f}")
         if self.shared_sigma_error is not None:
             axes = zip("xyz", detector.shared_sigma, self.shared_sigma_error, strict=True)
             sizes = ", ".join(f"{axis} {value:.3g} +- {error:.1g}" for axis, value, error in axes)
@@ -121,16 +123,14 @@ def measure_errors(given: Tracks, settings: Settings) -> tuple[Calibration, Dete
     detector, shared_error = _with_errors(start, values, given.axes), None
     # The paper's model has no cells, and a stack's planes share no error.
     if detector.is_bulk and get_model(settings.model).energy_loss:
-        measured = detector = detector.replace(sigma_spread=_spread(problem, given.views))
+        detector = detector.replace(sigma_spread=_spread(problem, given.views))
         detector, upper, share = measure_shared_errors(
             whole, replace(settings, detector=detector), weighted=problem.bad_share > _SOME_BAD
         )
         shared_error = None if detector.shared_sigma is None else share * detector.shared_sigma
         if shifted is not None or upper is not None:
-            own = shifted or measured
-            more = np.arctanh(own.correlation) - np.arctanh(measured.correlation)
-            correlation = np.tanh(np.arctanh(detector.correlation) + more)
-            shifted = (upper or detector).replace(sigma=own.sigma, correlation=correlation)
+            own = shifted or detector
+            shifted = (upper or detector).replace(sigma=own.sigma, correlation=own.correlation)
     sigma = (
         detector.sigma if detector.is_bulk else detector.sigma[np.array(detector.active)].mean(0)
     )

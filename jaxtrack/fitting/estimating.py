@@ -66,10 +66,13 @@ def runner_for(tracks: Tracks, settings: Settings, **changes: Any) -> Regrouping
         Hypothesis(model.range_tables(options.materials, name, settings.radiation), np.bool_(way))
         for name, way in settings.hypotheses
     ]
-    spread = detector.sigma_spread
-    if spread is None and options.correlated and detector.is_bulk:
-        spread = np.float64(0)  # which changes nothing, and spares calibration a compilation
-    detector = replace(detector, sigma=sigma, shared_sigma=shared, sigma_spread=spread)
+    detector = replace(detector, sigma=sigma, shared_sigma=shared)
+    if options.correlated and detector.is_bulk:
+        # These change nothing, and let a calibration and its fit share their compilations.
+        neutral = {"sigma_spread": np.float64(0), "mean_scale": np.float64(1)}
+        detector = replace(
+            detector, **{k: x for k, x in neutral.items() if vars(detector)[k] is None}
+        )  # type: ignore[arg-type]
     setup = Setup.of(detector, hypotheses)
     return Regrouping(replace(options, **changes), setup, find_devices(settings.device))
 

@@ -52,7 +52,7 @@ def measure_shared_errors(tracks: Tracks, settings: Settings, *, weighted: bool)
     """From cleaned tracks, in a bulk whose other errors are known.
 
     If bad stretches are `weighted` down, the rest is better than its hits suggest. Where no shared
-    error shows, the correlation then takes the value that suits the cells.
+    error shows, `mean_scale` then takes the value that suits the cells.
     """
     cost = _Cost(tracks, settings, settings.detector)
     if not cost.tracks:
@@ -74,7 +74,7 @@ def measure_shared_errors(tracks: Tracks, settings: Settings, *, weighted: bool)
     matters = _noise(upper) / _noise(best) > 1 + _NEGLIGIBLE
     own = settings.detector
     if weighted and not found:
-        own = own.replace(correlation=cost.best_correlation())
+        own = own.replace(mean_scale=cost.best_mean_scale())
     return SharedErrors(
         _with_shared(own, best) if found else own,
         _with_shared(own, upper) if matters else None,
@@ -131,12 +131,12 @@ class _Cost:
     def gain(self, unknowns: np.ndarray) -> float:
         return self(_NONE) - self(unknowns)
 
-    def best_correlation(self) -> float:
-        """From a parabola through three, which lower the noise power by up to a half."""
-        trials = np.arctanh(float(self.own_errors.correlation)) - np.log([1, 2**0.5, 2]) / 2
-        costs = [self(_NONE, correlation=float(np.tanh(x))) for x in trials]
+    def best_mean_scale(self) -> float:
+        """From a parabola through three. On cells, a lower correlation has the same effect."""
+        trials, now = -np.log([1, 2**0.5, 2]) / 2, np.arctanh(float(self.own_errors.correlation))
+        costs = [self(_NONE, correlation=float(np.tanh(now + x))) for x in trials]
         fine = np.linspace(trials[0], trials[-1], 50)
-        return float(np.tanh(fine[np.polyval(np.polyfit(trials, costs, 2), fine).argmin()]))
+        return float(np.exp(fine[np.polyval(np.polyfit(trials, costs, 2), fine).argmin()]))
 
     def minimum(self, start: np.ndarray, *, same_all_round: bool) -> np.ndarray:
         free, spread = ([0, 3], [0, 0, 0, 1]) if same_all_round else ([0, 1, 2, 3], [0, 1, 2, 3])

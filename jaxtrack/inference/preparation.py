@@ -96,6 +96,9 @@ def prepare(options: Options, setup: Setup, raw: Rows[RawHits]) -> Prepared:
             variance, chi2 = hits.values.variance * factor[:, None], hits.values.chi2 / factor
             hits = Rows(hits.values._replace(variance=variance, chi2=chi2), hits.n)
             own = Rows(factor, hits.n)
+        if detector.mean_scale is not None and hits.values.count is not None:
+            factor = jnp.where(hits.values.count > 1, detector.mean_scale**2, 1)[:, None]
+            hits = Rows(hits.values._replace(variance=hits.values.variance * factor), hits.n)
     variance = hits.values.variance
     variance = jnp.broadcast_to(variance, (len(position), variance.shape[1], len(n)))
     segment, scale = hits.values.segment, None

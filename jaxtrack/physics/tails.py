@@ -25,6 +25,7 @@ LANDAU_POINTS = ((0.84741, 0.8955), (0.13912, 20.56), (0.012201, 189.6), (0.0012
 # in a hundred tracks, with this variance in each axis.
 _KINKS_PER_TRACK, _KINK_VARIANCE = 0.01, 0.1
 _LIGHTEST_HADRON = 130.0  # MeV: between the muon and the pion
+_DIFFRACTION_ENERGY = 200.0  # MeV, kinetic: below it a nucleus is no black disc
 
 
 class Mixture(NamedTuple):
@@ -86,7 +87,8 @@ def mixture(
     weights = [core + 0 * b] + [weight * surviving(value) for weight, value in tail]
     variances = [transfer2 / (p * p) * (b + value) for _, value in LANDAU_POINTS]
     # A hadron's elastic scatters on nuclei are about as wide as the widest of these, and join it.
-    hadron = mass > _LIGHTEST_HADRON
+    fast = ((jnp.sqrt(energy2) - mass) / _DIFFRACTION_ENERGY) ** 2
+    hadron = (mass > _LIGHTEST_HADRON) * (1 - 1 / (1 + jnp.minimum(fast, 1e6) ** 2))
     elastic = hadron * total([c.elastic for c in constants])
     wider = hadron * total([c.elastic * c.elastic_transfer for c in constants]) / (p * p)
     variances[-1] += (wider - elastic * variances[-1]) / (weights[-1] + elastic + 1e-30)
