@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 import tempfile
 
 import jax
@@ -21,13 +23,21 @@ def many_tracks(monkeypatch):
     monkeypatch.setitem(xla.CPU_OPTIONS, "xla_backend_optimization_level", 1)
 
 
+def xla_accepts(flag):
+    """XLA ends the process on a flag that it does not know, so another process tries it."""
+    probe = [sys.executable, "-c", "import jax; jax.devices()"]
+    run = subprocess.run(probe, env=os.environ | {"XLA_FLAGS": flag}, capture_output=True)
+    return run.returncode == 0 and not run.stderr
+
+
 def pytest_configure(config):
     """Compiling takes most of the time, so workers and subprocesses share what they compile."""
     collect_garbage_seldom()
     if not hasattr(config, "workerinput"):
         # Most of what is compiled here runs once, and is not worth polishing.
         hasty = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
-        os.environ.setdefault("XLA_FLAGS", hasty)
+        older = "--xla_cpu_use_fusion_emitters=false"
+        os.environ.setdefault("XLA_FLAGS", f"{hasty} {older}" if xla_accepts(older) else hasty)
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
         folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         config.add_cleanup(folder.cleanup)

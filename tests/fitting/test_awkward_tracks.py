@@ -110,11 +110,11 @@ def test_a_track_that_curls_is_fitted_as_far_as_it_can_be_followed():
     tracks = geant4("lar_contained")
     stopping = tracks[int(np.argmax(tracks.n_hits > 280))][-280:]
     heading = stopping[-1] - stopping[-10]
-    back = np.cross(heading, [0, 0, 1]) / 2 - heading
+    back = np.cross(heading, [0, 0, 1]) / 10 - heading
     curl = stopping[-1] + np.outer(np.arange(1, 55), 0.3 * back / np.linalg.norm(back))
     fit = jt.fit([stopping, np.r_[stopping, curl]], "lar")
     assert list(fit.status) == ["ok", "ok"]
-    assert fit.n_stray[1] == pytest.approx(len(curl), abs=8)
+    assert len(curl) <= fit.n_stray[1] <= len(curl) + 12  # the cut lies a little before the turn
     assert fit.p[1] == pytest.approx(fit.p[0], rel=0.05)
 
 

@@ -13,14 +13,17 @@ import jaxtrack as jt
 from jaxtrack.fitting import error_likelihood
 from jaxtrack.fitting.estimating import runner_for
 from jaxtrack.fitting.settings import Settings
+from jaxtrack.fitting.shared_errors import likelihood_of_cells
 from jaxtrack.inference.estimator import estimate
 from jaxtrack.inference.preparation import Block, RawHits
 from jaxtrack.inference.runner import InPlace
 from jaxtrack.inference.setup import Options
-from jaxtrack.physics.models import PAPER
+from jaxtrack.inference.tails import fit_with_tails
+from jaxtrack.physics.models import MOLIERE, PAPER
 from jaxtrack.runtime import xla
 from jaxtrack.runtime.blocks import blocks, padded_lengths
 from jaxtrack.runtime.kernel import Kernel
+from jaxtrack.runtime.regrouping import kernel_of
 from jaxtrack.tracks.rows import Rows
 from tests.fitting.samples import DATA, geant4
 
@@ -56,7 +59,8 @@ def test_every_kernel_lowers_for_cuda_with_no_call_to_the_host(monkeypatch):
 
     monkeypatch.setattr(Kernel, "__call__", record)
     track = geant4("lar_2m")[0][:334]
-    jt.fit([track], "lar", sigma="fit", stopping=True)
+    jt.fit([track], "lar", stopping=True)
+    jt.calibrate([track[:60]], "lar", model="paper")
     jt.fit([track], "lar", model="gaussian")
     jt.examine(track[:60], "lar", model="paper")
     calibration = {x for x in vars(error_likelihood).values() if isinstance(x, Kernel)}
@@ -64,6 +68,13 @@ def test_every_kernel_lowers_for_cuda_with_no_call_to_the_host(monkeypatch):
     stages |= {"states_at_hits", "log_posterior_curve"}
     assert calibration <= {kernel for kernel, _ in calls}
     assert stages <= {kernel.portable.__name__ for kernel, _ in calls}
+    of_cells = kernel_of(likelihood_of_cells)
+    options, (setup, used, cells, _) = calls[kernel_of(fit_with_tails), MOLIERE]
+    lanes = len(cells.sums.n)
+    calls[of_cells, MOLIERE] = (
+        options,
+        (setup, used, cells, np.zeros(lanes, int), np.ones((2, lanes))),
+    )
     for (kernel, _), (options, arguments) in calls.items():
         assert_lowers_for_cuda(kernel.portable, options, *arguments)
 

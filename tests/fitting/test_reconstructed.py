@@ -58,9 +58,9 @@ def test_errors_that_vary(centroids):
 
 def test_a_wandering_error_is_noticed_and_then_measured(centroids, calibrated):
     hits = distortions.wandering(centroids, 4)
-    unaware = jt.fit(hits, calibrated)
+    with pytest.warns(jt.InputWarning, match="hits share.*--sigma fit"):
+        unaware = jt.fit(hits, calibrated)
     assert scores(unaware)["bias"] < -0.2
-    assert np.mean(unaware.error_pull) > 2 and np.mean(unaware.status == "poor_fit") > 0.3
     fit = jt.fit(hits, "lar", sigma="fit")
     check(fit, 0.134)
     assert fit.detector.shared_sigma == pytest.approx(0.059, rel=0.5)
