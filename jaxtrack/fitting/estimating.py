@@ -69,10 +69,8 @@ def runner_for(tracks: Tracks, settings: Settings, **changes: Any) -> Regrouping
     detector = replace(detector, sigma=sigma, shared_sigma=shared)
     if options.correlated and detector.is_bulk:
         # These change nothing, and let a calibration and its fit share their compilations.
-        neutral = {"sigma_spread": np.float64(0), "mean_scale": np.float64(1)}
-        detector = replace(
-            detector, **{k: x for k, x in neutral.items() if vars(detector)[k] is None}
-        )  # type: ignore[arg-type]
+        spread, scale = detector.sigma_spread or 0, detector.mean_scale or 1
+        detector = replace(detector, sigma_spread=np.float64(spread), mean_scale=np.float64(scale))
     setup = Setup.of(detector, hypotheses)
     return Regrouping(replace(options, **changes), setup, find_devices(settings.device))
 

@@ -107,7 +107,7 @@ class _Cost:
         if self.tracks:
             assert pilot.cells is not None
             sums, most = pilot.cells.sums, _MOST_CELLS[self.tracks >= _MANY_TRACKS]
-            first = Rows(row(sums.values, slice(most)), np.minimum(sums.n, most))
+            first = Rows(row(sums.values, slice(most)), sums.n.clip(max=most))
             found = pilot.cells._replace(sums=first), pilot.likeliest, pilot.limits
             *self.arguments, limits = jax.tree.map(lambda x: x[..., usable], found)
             low, high = limits[:, 0].min(0), limits[:, 1].max(0)

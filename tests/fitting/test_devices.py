@@ -70,11 +70,8 @@ def test_every_kernel_lowers_for_cuda_with_no_call_to_the_host(monkeypatch):
     assert stages <= {kernel.portable.__name__ for kernel, _ in calls}
     of_cells = kernel_of(likelihood_of_cells)
     options, (setup, used, cells, _) = calls[kernel_of(fit_with_tails), MOLIERE]
-    lanes = len(cells.sums.n)
-    calls[of_cells, MOLIERE] = (
-        options,
-        (setup, used, cells, np.zeros(lanes, int), np.ones((2, lanes))),
-    )
+    trials = np.ones((2, len(cells.sums.n)))
+    calls[of_cells, MOLIERE] = options, (setup, used, cells, 0 * cells.sums.n, trials)
     for (kernel, _), (options, arguments) in calls.items():
         assert_lowers_for_cuda(kernel.portable, options, *arguments)
 
