@@ -109,14 +109,14 @@ def command(
     say(tally(summary, time.perf_counter() - started))
     if written := [path for path in (output, report) if path is not None]:
         say(f"Wrote {' and '.join(written)}.")
-    for doubt in [*summary.warnings(settings), *_doubts_about_z(run)]:
-        warnings.warn(doubt, InputWarning, stacklevel=1)
+    for message in [*summary.warnings(settings), *_warnings_about_z(run)]:
+        warnings.warn(message, InputWarning, stacklevel=1)
     if failures := run.failures():
         count = f"{len(failures)} of {len(hits)} files"
         raise InputError("\n".join([f"The result lacks tracks from {count}.", *failures]))
 
 
-def _doubts_about_z(run: "Run") -> list[str]:
+def _warnings_about_z(run: "Run") -> list[str]:
     """Test-beam software often stores a nominal z beside the numbers of the planes."""
     statuses, layout = run.summary.statuses, run.parts[0].layout
     if layout.numbered and "z" in layout.names and statuses["off_plane"] > statuses.total() / 2:

@@ -93,9 +93,9 @@ class Cluster:
         """Each task's number and value as it finishes, with its warnings repeated here."""
         try:
             with closing(self._completed(tasks)) as completed:
-                for number, (value, doubts) in completed:
-                    for doubt in doubts:
-                        warnings.warn(doubt, InputWarning, stacklevel=1)
+                for number, (value, messages) in completed:
+                    for message in messages:
+                        warnings.warn(message, InputWarning, stacklevel=1)
                     yield number, value
         except (CancelledError, OSError) as error:
             raise InputError("The scheduler went away: start it again.") from error
@@ -163,9 +163,9 @@ def _plan(path: str, inputs: Inputs) -> tuple[Plan, list[str]]:
 
 
 def _fit(part: Part, settings: Settings, name_file: bool) -> tuple[Fitted | InputError, list[str]]:
-    tracks, doubts = _with_warnings(read_part, part, name_file, settings.detector)
+    tracks, messages = _with_warnings(read_part, part, name_file, settings.detector)
     fitted = fit_part(part, tracks, settings)
-    return fitted if isinstance(fitted, InputError) else fitted._replace(tracks=None), doubts
+    return fitted if isinstance(fitted, InputError) else fitted._replace(tracks=None), messages
 
 
 _CATCHING = threading.Lock()  # the warning filters belong to the whole process

@@ -36,8 +36,8 @@ def overview(sample: Sample, summary: Summary, settings: Settings) -> Html:
             f" Figures and scores are from {len(sample.rows['p']):,} tracks drawn at random;"
             " counts and lists are from all."
         )
-    doubts = (element("p", doubt, style="doubt") for doubt in summary.warnings(settings))
-    return element("header", element("p", text), *doubts)
+    messages = (element("p", message, style="doubt") for message in summary.warnings(settings))
+    return element("header", element("p", text), *messages)
 
 
 def statuses(sample: Sample, summary: Summary) -> Html:
