@@ -59,7 +59,7 @@ def test_errors_that_vary(centroids):
 def test_a_wandering_error_is_noticed_and_then_measured(centroids, calibrated):
     hits = distortions.wandering(centroids, 4)
     with pytest.warns(jt.InputWarning, match="hits share.*--sigma fit"):
-        unaware = jt.fit(hits, calibrated)
+        unaware = jt.fit(hits, calibrated.replace(sigma_spread=None))
     assert scores(unaware)["bias"] < -0.2
     fit = jt.fit(hits, "lar", sigma="fit")
     check(fit, 0.134)
