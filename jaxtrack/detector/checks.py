@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtrack.detector.readout import STACK_READOUT, bulk_readout, stack_readout
 from jaxtrack.errors import InputError
 from jaxtrack.physics.checks import HUGE, is_traced, numbers, scalar
 from jaxtrack.physics.materials import get_material
@@ -13,6 +14,8 @@ from jaxtrack.physics.particles import particle_name
 MAX_LAYERS = 100_000
 MAX_HITS = 1_000_000
 BULK_ERRORS = ("sigma_spread", "mean_scale", "shared_sigma", "shared_length")
+_OF_LAYERS = ("thickness", "sigma", "stereo", "sigma_slope", "shift", "rotation")
+_LONGEST_PERIOD = 100  # layers
 
 
 def checked_fields(given: dict[str, Any]) -> dict[str, Any]:
@@ -24,6 +27,7 @@ def checked_fields(given: dict[str, Any]) -> dict[str, Any]:
         "correlation": scalar(given["correlation"], "correlation", low=-0.999, high=0.999),
         "density_scale": scalar(given["density_scale"], "density_scale", high=1e6),
     }
+    given = given | common
     return common | (_stack_fields(given) if len(given["materials"]) else _bulk_fields(given))
 
 
@@ -42,7 +46,7 @@ def _bulk_fields(given: dict[str, Any]) -> dict[str, Any]:
         )
     layers = {"z": np.empty(0), "thickness": np.empty(0), "materials": (), "active": ()}
     hits = {"sigma": sigma * np.ones(3), "pitch": pitch, "length": length}
-    return layers | hits | _varying_errors(given)
+    return layers | hits | _varying_errors(given) | bulk_readout(given)
 
 
 def _varying_errors(given: dict[str, Any]) -> dict[str, Any]:
@@ -92,15 +96,31 @@ def _stack_fields(given: dict[str, Any]) -> dict[str, Any]:
         "pitch": xp.median(xp.diff(planes)),
         "length": z[-1] + thickness[-1] - z[0],
     }
-    can_float = is_traced(z, thickness, fields["sigma"]) or is_uniform(fields)
-    return fields | {"floating": bool(given["floating"]) and can_float}
+    fields |= stack_readout(given, active, fields["sigma"])
+    period = 0
+    if given["floating"]:
+        traced = is_traced([fields[name] for name in (*_OF_LAYERS, "z")])
+        period = (given["period"] or 1) if traced else period_of(fields)
+    return fields | {"floating": period > 0, "period": period}
+
+
+def period_of(stack: dict[str, Any]) -> int:
+    """The fewest layers after which a stack repeats, at least once in full. 0 if it does not."""
+    z = stack["z"]
+    kinds = [np.array(stack[name]) for name in (*_OF_LAYERS, "active", "strips")]
+    kinds = [x for x in kinds if x.shape[:1] == z.shape]
+    kinds.append(np.array([hash(material) for material in stack["materials"]]))
+    for period in range(1, min(len(z) // 2, _LONGEST_PERIOD) + 1):
+        even = np.allclose(z[period:] - z[:-period], z[period] - z[0], rtol=1e-9, atol=0)
+        if even and all(np.array_equal(x[period:], x[:-period]) for x in kinds):
+            return period
+    return 0
 
 
 def is_uniform(stack: dict[str, Any]) -> bool:
-    """Whether the layers are evenly spaced, active and alike."""
-    alike = not (np.ptp(stack["thickness"]) or np.ptp(stack["sigma"], axis=0).any())
-    even = np.allclose(np.diff(stack["z"]), stack["pitch"], rtol=1e-9, atol=0)
-    return alike and even and all(stack["active"]) and len(set(stack["materials"])) == 1
+    """Whether the layers are evenly spaced, alike, and give nothing but x and y."""
+    plain = all(stack[name] is None for name in (*STACK_READOUT, "shift"))
+    return plain and period_of(stack) == 1
 
 
 def _check_order(z: np.ndarray, thickness: np.ndarray, planes: np.ndarray) -> None:
@@ -120,7 +140,8 @@ def _layer_sigma(sigma: Any, active: tuple[bool, ...]) -> Any:
         sigma = sigma.reshape((-1, 1) if sigma.size == layers else (1, -1))
     if sigma.ndim > 2 or len(sigma) not in (1, layers) or not 1 <= sigma.shape[1] <= 3:
         raise InputError(
-            "The sigma of a stack is one number or a pair for x and y, once or for each layer."
+            "The sigma of a stack is one number, a pair for x and y, or three for x, y and z, once"
+            " or for each layer."
         )
-    columns = np.array([0, min(1, sigma.shape[1] - 1), 0])
-    return sigma[:, columns] * np.outer(active, [1.0, 1.0, 0.0])
+    columns = np.minimum(np.arange(3), sigma.shape[1] - 1)
+    return sigma[:, columns] * np.outer(active, [1.0, 1.0, sigma.shape[1] == 3])

@@ -25,16 +25,30 @@ class DetectorFields:
     density_scale: Any = 1.0
     z: Any = ()
     thickness: Any = ()
+    stereo: Any = None
+    sigma_slope: Any = None
+    slope_growth: Any = None
+    shift: Any = None
+    rotation: Any = None
     name: str = field(default="detector", metadata=_STATIC)
     medium: Material | None = field(default=None, metadata=_STATIC)
     materials: tuple[Material, ...] = field(default=(), metadata=_STATIC)
     active: tuple[bool, ...] = field(default=(), metadata=_STATIC)
+    strips: tuple[bool, ...] = field(default=(), metadata=_STATIC)
+    long_pixels: bool = field(default=False, metadata=_STATIC)
+    modules: tuple[int, ...] = field(default=(), metadata=_STATIC)
     floating: bool = field(default=False, metadata=_STATIC)
+    period: int = field(default=0, metadata=_STATIC)
     particle: str = field(default="muon", metadata=_STATIC)
 
     @property
     def is_bulk(self) -> bool:
         return not self.materials
+
+    @property
+    def couples_views(self) -> bool:
+        """Whether hits measure so unevenly that a fit must follow x and y together."""
+        return bool(self.strips) or self.long_pixels
 
     @property
     def n_hits(self) -> int:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxtrack.detector.checks import MAX_HITS, MAX_LAYERS, checked_fields
 from jaxtrack.detector.fields import DetectorFields
+from jaxtrack.detector.readout import strips_of
 from jaxtrack.detector.text import as_html, as_text
 from jaxtrack.detector.writer import detector_toml
 from jaxtrack.errors import InputError, unknown
@@ -29,7 +30,7 @@ class Detector(DetectorFields):
 
     Attributes:
         sigma: hit error along x, y and z. (3,) for a bulk; (layers, 3) for a stack, where it is
-            0 along z and in passive layers.
+            0 in passive layers, and along z unless the depth of a hit is uncertain.
         correlation: between the errors of successive hits, as an AR(1) process.
         sigma_spread: in a bulk, the rms of ln(hit error) among tracks and stretches. If it is
             given, a fit takes each stretch's error from the scatter of its own hits.
@@ -43,7 +44,18 @@ class Detector(DetectorFields):
         z, thickness: (layers,) layer i fills z[i] to z[i] + thickness[i], and its hit is at z[i].
         medium: the bulk, or what fills the gaps of a stack. None is vacuum.
         materials, active: what each layer is made of, and whether it gives a hit.
-        floating: a uniform stack with no stated position, aligned on each track's own hits.
+        strips, stereo: which layers measure only u = x cos(stereo) + y sin(stereo), and (layers,)
+            that angle in degrees. Set both with `measures`.
+        long_pixels: whether a layer's error is over three times as large in x as in y, or the
+            reverse. It follows from `sigma`.
+        sigma_slope: (layers,) error of the slopes tx and ty, or 0 for a layer that gives none.
+        slope_growth: what that error gains for each unit of tan(theta), along and across the
+            track's azimuth.
+        shift, rotation: the alignment. A hit is turned about the z axis by its layer's (layers,)
+            `rotation`, in degrees from x toward y, and then moved by its (layers, 3) `shift`.
+        modules: in a bulk, the numbers of the modules that `shift` has a row for.
+        floating: a periodic stack with no stated position, placed on each track's own hits.
+        period: in a floating stack, the number of layers after which it repeats.
         particle: the one assumed when none is named.
     """
 
@@ -73,7 +85,9 @@ class Detector(DetectorFields):
         """Layers whose upstream faces are at `z`, with `medium` between them.
 
         `thickness`, `material` and `sigma` are one value, or one for each layer. `sigma` may also
-        be a pair for x and y, or a pair for each layer. The options are those of `bulk`.
+        give x and y, or x, y and z, once or for each layer. The options are those of `bulk`, the
+        further attributes of layers that `Detector` lists, and `measures`: "x", "y", "xy" or an
+        angle in degrees, once or for each layer.
         """
         if not (isinstance(z, Sequence) or np.ndim(z) == 1) or not len(z):
             raise InputError("z must list the position of each layer.")
@@ -106,6 +120,11 @@ class Detector(DetectorFields):
 
     def replace(self, **changes: Any) -> "Detector":
         """A checked copy with these attributes changed."""
+        if "measures" in changes:
+            layers = len(changes.get("materials", self.materials))
+            if not layers:
+                raise InputError("Only the layers of a stack have measures: leave it out.")
+            changes |= strips_of(changes.pop("measures"), layers)
         for name in changes.keys() - vars(self).keys():
             raise unknown("detector attribute", name, vars(self))
         if len(changes.get("materials", self.materials)) and changes.keys() & {"pitch", "length"}:

@@ -18,7 +18,7 @@ def summary(detector: DetectorFields) -> dict[str, str]:
     rows = {"kind": kind}
     sigma = np.asarray(detector.sigma)
     if not detector.is_bulk:
-        sigma = sigma[np.array(detector.active), :2]
+        sigma = sigma[np.array(detector.active), : 2 + bool(sigma[:, 2].any())]
         thickness = np.asarray(detector.thickness)
         rows["layers"] = ", ".join(
             f"{n} of {material} ({_span(thickness[[m == material for m in detector.materials]])})"
@@ -43,7 +43,23 @@ def summary(detector: DetectorFields) -> dict[str, str]:
         rows["shared error"] = (
             f"{_span(detector.shared_sigma)} over {_span(detector.shared_length)}"
         )
-    return rows | {"particle": detector.particle}
+    return rows | _readout(detector) | {"particle": detector.particle}
+
+
+def _readout(detector: DetectorFields) -> dict[str, str]:
+    rows = {}
+    if detector.strips:
+        angles = Counter(np.asarray(detector.stereo)[np.array(detector.strips)].tolist())
+        rows["strips"] = ", ".join(f"{n} at {angle:.4g} degrees" for angle, n in angles.items())
+    if detector.sigma_slope is not None:
+        errors = np.asarray(detector.sigma_slope)[np.array(detector.active)]
+        rows["slopes"] = f"to {_span(errors, unit='')}"
+        if detector.slope_growth is not None:
+            along, across = np.asarray(detector.slope_growth)
+            rows["slopes"] += f", plus tan(theta) times {along:.3g} along and {across:.3g} across"
+    if detector.shift is not None:
+        rows["aligned"] = f"by shifts of up to {_span(np.abs(detector.shift).max())}"
+    return rows
 
 
 def _is_plain(detector: DetectorFields) -> bool:
@@ -55,9 +71,9 @@ def _is_plain(detector: DetectorFields) -> bool:
     return np.shape(detector.pitch) == () and bool(leaves) and bool(detector.pitch > 0)
 
 
-def _span(values: Any) -> str:
+def _span(values: Any, unit: str = " cm") -> str:
     low, high = f"{np.min(values):.5g}", f"{np.max(values):.5g}"
-    return f"{low} cm" if low == high else f"{low} to {high} cm"
+    return f"{low}{unit}" if low == high else f"{low} to {high}{unit}"
 
 
 def as_text(detector: DetectorFields) -> str:

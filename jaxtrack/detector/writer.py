@@ -9,6 +9,7 @@ from jaxtrack.detector.checks import BULK_ERRORS, is_uniform
 from jaxtrack.detector.crossing import materials_of
 from jaxtrack.detector.fields import DetectorFields
 from jaxtrack.detector.material_table import material_table
+from jaxtrack.detector.readout import STRIP_ANGLES
 from jaxtrack.detector.toml_tables import toml_value
 from jaxtrack.physics.materials import MATERIALS, Material, standard_name
 
@@ -20,17 +21,23 @@ def detector_toml(detector: DetectorFields) -> str:
     head: dict[str, Any] = {"format": FORMAT, "name": detector.name, "particle": detector.particle}
     if detector.medium:
         head["material" if detector.is_bulk else "medium"] = labels[detector.medium]
-    layers = []
+    rows: dict[str, list[dict[str, Any]]] = {}
     if detector.is_bulk:
         head |= {"pitch": detector.pitch, "length": detector.length}
         head["sigma"] = _shortest(detector.sigma)
+        if detector.modules:
+            shifts = zip(detector.modules, detector.shift, strict=True)
+            rows["modules"] = [{"module": module, "shift": shift} for module, shift in shifts]
     elif (pitch := _uniform_pitch(detector)) is not None:
         head |= {"material": labels[detector.materials[0]], "planes": detector.n_hits}
         head |= {} if detector.floating else {"start": detector.z[0]}
         head |= {"pitch": pitch, "thickness": detector.thickness[0]}
-        head["sigma"] = _shortest(detector.sigma[0, :2])
+        head["sigma"] = _plane_sigma(detector.sigma[0])
     else:
-        layers = [_layer(detector, index, labels) for index in range(len(detector.z))]
+        head |= {"floating": True} if detector.floating else {}
+        rows["layers"] = [_layer(detector, index, labels) for index in range(len(detector.z))]
+    if detector.slope_growth is not None:
+        head["slope_growth"] = detector.slope_growth
     for key in BULK_ERRORS:
         if (value := getattr(detector, key)) is not None:
             head[key] = _shortest(np.atleast_1d(value))
@@ -39,8 +46,8 @@ def detector_toml(detector: DetectorFields) -> str:
             head[key] = getattr(detector, key)
 
     lines = ["# Lengths are in cm, densities in g/cm3 and pressures in bar.", *_pairs(head)]
-    if layers:
-        lines += ["layers = [", *(f"  {{ {', '.join(_pairs(row))} }}," for row in layers), "]"]
+    for key, tables in rows.items():
+        lines += [f"{key} = [", *(f"  {{ {', '.join(_pairs(row))} }}," for row in tables), "]"]
     for material, label in labels.items():
         if MATERIALS.get(label) != material:
             key = label if re.fullmatch(r"[A-Za-z0-9_-]+", label) else toml_value(label)
@@ -77,9 +84,20 @@ def _layer(detector: DetectorFields, index: int, labels: dict[Material, str]) ->
         "thickness": detector.thickness[index],
         "material": labels[detector.materials[index]],
     }
-    if detector.active[index]:
-        return row | {"sigma": _shortest(detector.sigma[index, :2])}
-    return row | {"active": False}
+    if not detector.active[index]:
+        return row | {"active": False}
+    row["sigma"] = _plane_sigma(detector.sigma[index])
+    if detector.strips and detector.strips[index]:
+        named = {angle: axis for axis, angle in STRIP_ANGLES.items()}
+        row["measures"] = named.get(float(detector.stereo[index]), detector.stereo[index])
+    for key in ("sigma_slope", "shift", "rotation"):
+        if (values := getattr(detector, key)) is not None:
+            row[key] = values[index]
+    return row
+
+
+def _plane_sigma(sigma: np.ndarray) -> Any:
+    return sigma if sigma[2] else _shortest(sigma[:2])
 
 
 def _shortest(sigma: np.ndarray) -> Any:
