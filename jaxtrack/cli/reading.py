@@ -26,7 +26,8 @@ def reading_options(command: Command) -> Command:
         metavar="ROLE=NAME,...",
         multiple=True,
         callback=_columns,
-        help="Columns with unusual names, such as x=u,y=v,z=w,track_id=run+event+n.",
+        help="Columns with unusual names, such as x=u,y=v,z=w,track_id=run+event+n. A stereo"
+        " strip's coordinate has the role u, and slopes have tx and ty.",
     )(command)
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from jaxtrack.errors import InputError
 from jaxtrack.io.lines import blocks, decoded
 from jaxtrack.io.source import Accept
-from jaxtrack.tracks.units import is_unit
+from jaxtrack.tracks.units import ANGLES, is_unit
 
 COMMENTS = ("#", "//", "%")
 HEADER_LINES = 1000
@@ -62,7 +62,8 @@ def find_dialect(path: str, accept: Accept) -> Dialect:
         units = [cell.strip("[]()") for cell in first]
         if sum(map(is_unit, units)) >= 2 and not any(map(_NUMBER.fullmatch, first)):
             pairs = zip(names[::-1], units[::-1] + [""] * len(names), strict=False)
-            names = [f"{name} [{u}]" if is_unit(u) else name for name, u in pairs][::-1]
+            known = {u for u in units if is_unit(u) or u.lower() in (*ANGLES, "deg")}
+            names = [f"{name} [{u}]" if u in known else name for name, u in pairs][::-1]
             index = body.pop(0)
     if len(names) > MOST_COLUMNS:
         raise InputError(f"It has over {MOST_COLUMNS} columns: write one hit on each line.")

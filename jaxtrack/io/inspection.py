@@ -13,10 +13,10 @@ from jaxtrack.errors import InputError
 from jaxtrack.io.formats import candidates, open_tables, split_name
 from jaxtrack.io.parts import Part, plan_parts
 from jaxtrack.io.source import Source, explained, reading
-from jaxtrack.tracks.cleaning import unset_points
-from jaxtrack.tracks.columns import Layout, Roles, has_positions
+from jaxtrack.tracks.columns import SLOPES, Layout, Roles, has_positions
 from jaxtrack.tracks.container import Tracks
-from jaxtrack.tracks.units import LENGTHS, MOMENTA
+from jaxtrack.tracks.markers import without_markers
+from jaxtrack.tracks.units import ANGLES, LENGTHS, MOMENTA
 
 
 def table_paths(path: str, columns: Roles) -> tuple[list[str], list[str]]:
@@ -57,6 +57,7 @@ def describe(path: str, columns: Roles, units: str | None) -> Iterator[str]:
     try:
         lines = list(_tracks(parts, found))
     finally:  # only reading shows whether an energy or a module has a value for each hit
+        found |= {"sigma_u"} if "u" in found else set()
         optional = {role: name for role, name in layout.optional.items() if role in found}
         yield from _columns(parts[0].source, replace(layout, optional=optional))
     yield from lines
@@ -68,7 +69,13 @@ def _columns(source: Source, layout: Layout | None) -> Iterator[str]:
         notes |= dict.fromkeys(layout.keys, "track_id")
         for role, name in (layout.names | layout.optional).items():
             note = role
-            if role in layout.factors:
+            if role in SLOPES:
+                size = layout.factors[role]
+                unit = {v: name for name, v in ANGLES.items()}.get(
+                    size, f"units of {float(size):g}"
+                )
+                note += f", the slope d{role[1]}/dz" + (f" in {unit}" if size != 1 else "")
+            elif role in layout.factors:
                 note += f" in {_unit(layout.factors[role], role == 'p_true')}"
                 note += "" if layout.has_unit or role == "p_true" else " (assumed)"
             notes |= dict.fromkeys(layout.stored([name]), note)
@@ -96,7 +103,7 @@ def _triples(names: Sequence[str]) -> Iterator[str]:
 def _tracks(parts: list[Part], found: set[str]) -> Iterator[str]:
     """Part by part, so that the file need not fit in memory. Adds its hit columns to `found`."""
     counts, steps = [], np.empty(0)
-    low, high = np.full(3, np.inf), np.full(3, -np.inf)
+    low, high = np.full(4, np.inf), np.full(4, -np.inf)
     by_plane = "plane" in parts[0].layout.names
     for part in parts:
         tracks = part.read()
@@ -104,9 +111,11 @@ def _tracks(parts: list[Part], found: set[str]) -> Iterator[str]:
         counts.append(tracks.n_hits)
         if by_plane:
             tracks.points[:, 2] = tracks.hit_columns["plane"]
-        tracks = tracks.keep_hits(~unset_points(tracks))
-        low = np.minimum(low, tracks.points.min(0, initial=np.inf))
-        high = np.maximum(high, tracks.points.max(0, initial=-np.inf))
+        tracks = without_markers(tracks)
+        tracks = tracks.keep_hits(np.isfinite(tracks.points[:, 2]))
+        u = tracks.hit_columns.get("u", np.full(len(tracks.points), np.nan))
+        low = np.fmin(low, [np.fmin.reduce(x, initial=np.inf) for x in (*tracks.points.T, u)])
+        high = np.fmax(high, [np.fmax.reduce(x, initial=-np.inf) for x in (*tracks.points.T, u)])
         steps = steps if len(steps) else _steps(tracks, by_plane)
     n_hits = np.concatenate(counts)
     yield f"  {len(n_hits):,} track{'s' * (len(n_hits) != 1)} with {n_hits.sum():,} hits"
@@ -115,15 +124,16 @@ def _tracks(parts: list[Part], found: set[str]) -> Iterator[str]:
         least, median, most = np.percentile(steps, [5, 50, 95], method="nearest")
         unit = "planes" if by_plane else "cm"
         yield f"  spacing: median {median:.4g} {unit}; 90% from {least:.4g} to {most:.4g}"
-    for axis, start, end in zip("xyz", low, high, strict=True):
+    for axis, start, end in zip("xyzu", low, high, strict=True):
         if axis == "z" and by_plane and start <= end:
             yield f"  planes: {start:g} to {end:g}, whose z comes from the detector"
-        elif axis in parts[0].layout.axes and start <= end:
+        elif axis in parts[0].layout.axes + "u" and start <= end:
             yield f"  {axis}: {start:.6g} to {end:.6g} cm"
 
 
 def _steps(tracks: Tracks, by_plane: bool) -> np.ndarray:
-    """The distance from each hit to the next one of its track."""
+    """The distance from each hit to the next one of its track. Between strips, that along z."""
     owners = np.repeat(np.arange(len(tracks)), tracks.n_hits)
-    steps = np.diff(tracks.points[:, 2:] if by_plane else tracks.points, axis=0)
+    along_z = by_plane or np.isnan(tracks.points).any()
+    steps = np.diff(tracks.points[:, 2:] if along_z else tracks.points, axis=0)
     return np.linalg.norm(steps[owners[1:] == owners[:-1]], axis=1)

@@ -54,8 +54,8 @@ def write_tracks(
 ) -> None:
     """Write a row for each hit, as `read` takes it. Successive `Tracks` need distinct keys.
 
-    The hits' `energy` and `module` are written if any of a list of `Tracks` has them, or if the
-    first that an iterator gives does.
+    The hits' `u`, `tx`, `ty`, `energy` and `module` are written if any of a list of `Tracks` has
+    them, or if the first that an iterator gives does.
     """
     pieces = [tracks] if isinstance(tracks, Tracks) else tracks
     _write(path, _hit_chunks(pieces), metadata, inputs)

@@ -1,16 +1,16 @@
 """Which column of a table is which, from the names alone."""
 
 import re
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from fractions import Fraction
-from itertools import combinations
 from typing import TypeVar
 
-from jaxtrack.errors import InputError, unknown
-from jaxtrack.tracks.units import role_factors, split_unit
+from jaxtrack.errors import InputError, InputWarning, unknown
+from jaxtrack.tracks.units import role_factors, slope_factor, split_unit
 
 Roles = Mapping[str, str | Sequence[str] | None] | str | None
 Result = TypeVar("Result")
@@ -50,7 +50,17 @@ _OPTIONAL = {
     "module": f"(?:hits?)?module{_NUMBER}",
     "energy": "(?:hits?|voxels?)?(?:energy|edep|energydeposit|depositedenergy)",
 }
-ROLES = ("track_id", *USUAL, "plane", *_OPTIONAL)
+# What strips and films measure. Beside x or y, these too are taken unasked only if they can be.
+READOUT = {
+    "u": f"(?:{_HIT}|strips?|stereo)u(?:pos|position|hits?|loc|coord|coordinate)?",
+    "sigma_u": f"{_HIT}(?:{_ERROR}u|u{_ERROR})",
+    **{
+        f"t{a}": f"{_HIT}(?:t{a}|slope{a}|{a}slope|d{a}dz|tan(?:theta)?{a})(?:(?:in)?[mu]?rad)?"
+        for a in "xy"
+    },
+}
+SLOPES = ("tx", "ty")
+ROLES = ("track_id", *USUAL, "plane", *_OPTIONAL, *READOUT)
 NUMBERS = "*"  # the column of the numbers in the names of numbered columns
 
 
@@ -66,8 +76,10 @@ class Layout:
         flat: whether a row is a hit, so that only the keys tell tracks apart.
         numbered: where a row is a track with a column for each plane, the columns of each name
             such as `x_*`, by their numbers.
-        optional: the columns of the hits' energy and module.
+        optional: the columns of the hits' energy, module, slopes and `sigma_u`, and of a `u` that
+            may have nothing to do with strips.
         guessed: the roles in `optional` that the user did not ask for. They never stop a read.
+        unit_faults: why a guessed role has no factor.
     """
 
     keys: tuple[str, ...]
@@ -78,10 +90,12 @@ class Layout:
     numbered: dict[str, dict[int, str]]
     optional: dict[str, str] = field(default_factory=dict)
     guessed: tuple[str, ...] = ()
+    unit_faults: dict[str, str] = field(default_factory=dict)
 
     @property
     def axes(self) -> str:
-        return "".join(axis for axis in "xy" if axis in self.names) + "z"
+        """The coordinates that the table has columns for: "uz" if it has neither x nor y."""
+        return ("".join(axis for axis in "xy" if axis in self.names) or "u") + "z"
 
     @property
     def along(self) -> str:
@@ -93,7 +107,7 @@ class Layout:
         names = [name for role, name in self.names.items() if role != "stops"]
         if "energy" in self.optional and "energy" not in self.guessed:
             names.append(self.optional["energy"])
-        return self.stored(names)
+        return self.stored(names + [self.optional[r] for r in READOUT if r in self.optional])
 
     @property
     def used(self) -> tuple[str, ...]:
@@ -106,18 +120,28 @@ class Layout:
 
     def attempt(self, read: Callable[["Layout"], Result]) -> Result:
         """What `read` gives with as many of the guessed columns as it can take."""
-        for count in range(len(self.guessed), 0, -1):
-            for kept in combinations(self.guessed, count):
-                try:
-                    return read(self._keeping(kept))
-                except InputError:
-                    continue
-        return read(self._keeping(()))
+        try:
+            return read(self)
+        except InputError:
+            if not self.guessed:
+                raise
+        kept: tuple[str, ...] = ()
+        result = read(self._keeping(kept))
+        for role in self.guessed:
+            try:
+                result, kept = read(self._keeping((*kept, role))), (*kept, role)
+            except InputError as error:
+                if role in READOUT:
+                    message = f"{error} Until then, column {self.optional[role]!r} is left out."
+                    warnings.warn(message, InputWarning, stacklevel=2)
+        return result
 
     def _keeping(self, guessed: tuple[str, ...]) -> "Layout":
         left_out = set(self.guessed) - set(guessed)
         optional = {role: name for role, name in self.optional.items() if role not in left_out}
-        return replace(self, optional=optional, guessed=guessed)
+        unused = {self.optional[role] for role in left_out}
+        numbered = {name: group for name, group in self.numbered.items() if name not in unused}
+        return replace(self, optional=optional, guessed=guessed, numbered=numbered)
 
 
 def plain(header: str) -> str:
@@ -158,7 +182,7 @@ def is_track_key(header: str) -> bool:
 
 
 def has_positions(headers: Sequence[str], columns: Roles) -> int:
-    """2 if these headers name coordinates, 1 if pixels or numbered planes, and else 0."""
+    """2 if these headers name coordinates, 1 if pixels, strips or numbered planes, and else 0."""
     given = parse_columns(columns)
     if _coordinates(headers, given, {axis: USUAL[axis] for axis in "xyz"}) >= 2:
         return 2
@@ -187,17 +211,17 @@ def find_layout(
     _check_readable(headers, given, lists or numbered, unreadable or {})
     found = _find_roles(headers, given)
     used = {name for names in found.values() for name in names}
-    known = "|".join([_PER_HIT, *_OPTIONAL.values()])
+    known = "|".join([_PER_HIT, *_OPTIONAL.values(), *map(READOUT.__getitem__, SLOPES)])
     strange = [h for h in headers if h not in used and not re.fullmatch(known, plain(h))]
     keys = found.pop("track_id")
     names = {role: found[role][0] for role in ROLES if found.get(role)}
-    optional = {role: names.pop(role) for role in _OPTIONAL if role in names}
-    free = [h for h in headers if h not in used and h not in numbered]
-    numbered = {name: numbered[name] for name in used if name in numbered}
+    optional = {role: names.pop(role) for role in (*_OPTIONAL, *SLOPES) if role in names}
+    free = [h for h in headers if h not in used]
+    groups, numbered = numbered, {name: numbered[name] for name in used if name in numbered}
     if numbered and not names.keys() & {"z", "plane"}:
         names["plane"] = NUMBERS
     _check_positions(names, headers, strange, given)
-    flat = not any(names.get(axis) in (*lists, *numbered) for axis in "xyz")
+    flat = not any(names.get(axis) in (*lists, *numbered) for axis in "xyzu")
     if flat and "track_id" not in given:
         _check_keys(keys, headers, strange)
     factors, has_unit = role_factors(names, units, stored)
@@ -207,15 +231,39 @@ def find_layout(
             f"Its columns are {listing(headers)}, of which {listing(indices)} count pixels or"
             " voxels: give their pitch, such as --units 3mm or --units 250um,50um."
         )
-    guessed = _guessed([h for h in free if (h in lists) != flat and not numbered], given)
-    return Layout(
+    of_hits = [h for h in free if (h in groups if numbered else (h in lists) != flat)]
+    guessed = _guessed(READOUT if numbered else _OPTIONAL | READOUT, of_hits, found)
+    if "u" not in names | guessed:
+        guessed.pop("sigma_u", None)
+    numbered |= {name: groups[name] for name in guessed.values() if name in groups}
+    layout = Layout(
         tuple(keys), names, factors, has_unit, flat, numbered, optional | guessed, tuple(guessed)
     )
+    return _with_readout_factors(layout, units, stored)
 
 
-def _guessed(headers: Sequence[str], given: Collection[str]) -> dict[str, str]:
-    matches = {r: [h for h in headers if re.fullmatch(p, plain(h))] for r, p in _OPTIONAL.items()}
-    return {r: names[0] for r, names in matches.items() if len(names) == 1 and r not in given}
+def _with_readout_factors(layout: Layout, units: str | None, stored: Mapping[str, str]) -> Layout:
+    factors, faults = dict(layout.factors), {}
+    for role in filter(layout.optional.__contains__, READOUT):
+        name = layout.optional[role]
+        try:
+            if role in SLOPES:
+                factors[role] = slope_factor(name, units, stored)
+            else:
+                strip = {r: layout.optional[r] for r in ("u", role) if r in layout.optional}
+                factors[role] = role_factors(layout.names | strip, units, stored)[0][role]
+        except InputError as error:
+            if role not in layout.guessed:
+                raise
+            faults[role] = str(error)
+    return replace(layout, factors=factors, unit_faults=faults)
+
+
+def _guessed(
+    patterns: Mapping[str, str], headers: Sequence[str], settled: Collection[str]
+) -> dict[str, str]:
+    matches = {r: [h for h in headers if re.fullmatch(p, _stem(h))] for r, p in patterns.items()}
+    return {r: names[0] for r, names in matches.items() if len(names) == 1 and r not in settled}
 
 
 def _find_roles(headers: Sequence[str], given: Mapping[str, list[str]]) -> dict[str, list[str]]:
@@ -228,6 +276,11 @@ def _find_roles(headers: Sequence[str], given: Mapping[str, list[str]]) -> dict[
     free = [header for header in headers if header not in taken]
     patterns = USUAL | _axis_patterns(free, given)
     found |= {r: _matching(r, pattern, free) for r, pattern in patterns.items() if r not in found}
+    # Beside a v, a u is more likely to be another name for x.
+    if not (found["x"] or found["y"] or "u" in found or "v" in map(_stem, free)):
+        found["u"] = _matching("u", READOUT["u"], free)
+    if found.get("u") and "sigma_u" not in found:
+        found["sigma_u"] = _matching("sigma_u", READOUT["sigma_u"], free)
     if not found["z"] and "plane" not in found:
         found["plane"] = _matching("plane", _PLANE_NUMBER, free)
     if "track_id" not in found:
@@ -257,12 +310,14 @@ def _axis_patterns(headers: Sequence[str], given: Mapping[str, list[str]]) -> di
 def _coordinates(
     headers: Sequence[str], given: Mapping[str, list[str]], patterns: dict[str, str] | None = None
 ) -> int:
-    """How many of x, y and z (or a plane number) these headers have."""
+    """How many of x, y (or else u) and z (or a plane number) these headers have."""
+    strip = re.escape(_stem(given["u"][0])) if given.get("u") else READOUT["u"]
+    has_u = patterns is None and any(re.fullmatch(strip, _stem(header)) for header in headers)
     patterns = patterns or _axis_patterns(headers, given) | {"plane": _PLANE_NUMBER}
     patterns |= {r: re.escape(_stem(given[r][0])) for r in patterns if given.get(r)}
     stems = set(map(_stem, headers))
     x, y, *along = (any(re.fullmatch(p, stem) for stem in stems) for p in patterns.values())
-    return x + y + any(along)
+    return (x + y or has_u) + any(along)
 
 
 def _numbered(headers: Sequence[str]) -> dict[str, dict[int, str]]:
@@ -343,7 +398,8 @@ def _check_positions(
     names: Mapping[str, str], headers: Sequence[str], strange: Sequence[str], given: Mapping
 ) -> None:
     missing = [axis for axis in "xyz" if axis not in names]
-    if not names.keys() & {"z", "plane"} or not names.keys() & {"x", "y"}:
+    if not names.keys() & {"z", "plane"} or not names.keys() & {"x", "y", "u"}:
+        missing = [axis for axis in missing if axis == "z" or "u" not in names]
         missing = [axis for axis in missing if axis != "z" or "plane" not in names]
         raise InputError(
             f"No column for {', '.join(missing)} among {listing(headers)}: hits need z, and x or y"
@@ -357,7 +413,7 @@ def _check_positions(
                 f" {axis}=none {purpose}."
             )
     if "sigma" not in names and any(role.startswith("sigma") for role in names):
-        for axis in "xy":
+        for axis in "xy" if names.keys() & {"sigma_x", "sigma_y"} else "xyu":
             if axis in names and f"sigma_{axis}" not in names:
                 raise InputError(
                     f"The hits have errors, but none for {axis}: add a column sigma_{axis}, or name"

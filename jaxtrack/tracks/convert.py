@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from jaxtrack.errors import InputError
-from jaxtrack.tracks.cleaning import unset_points
-from jaxtrack.tracks.columns import Layout, Roles, find_layout
+from jaxtrack.tracks.columns import SLOPES, Layout, Roles, find_layout
 from jaxtrack.tracks.container import Tracks, offsets_of
+from jaxtrack.tracks.markers import looks_unset, without_markers
 from jaxtrack.tracks.units import axis_factors
 
 
@@ -20,6 +20,7 @@ def as_tracks(data: Any, *, columns: Roles = None, units: str | None = None) -> 
     Args:
         data: `Tracks`; an (n, 3) array; a list of them; a (tracks, hits, 3) array padded with NaN;
             a dict of columns; a record array; a pandas or Arrow table; or an awkward array.
+            Five numbers for each hit, in place of three, are x, y, z and the slopes tx, ty.
         columns: the column of each role that has no usual name, such as
             `{"x": "u", "track_id": ["run", "n"]}`.
         units: the unit of length, where no header gives it. The default is cm.
@@ -41,7 +42,12 @@ def as_tracks(data: Any, *, columns: Roles = None, units: str | None = None) -> 
     tracks = _from_points(data)
     if in_cm:
         return tracks
-    points = np.where(unset_points(tracks)[:, None], np.nan, tracks.points)
+    if tracks.hit_columns and len(set(scales.values())) > 1:
+        raise InputError(
+            f"The units {units!r} differ between the axes, which leaves the unit of the slopes in"
+            " doubt: convert the hits to one unit."
+        )
+    points = without_markers(tracks).points
     over, under = np.array([scale.as_integer_ratio() for scale in scales.values()], float).T
     return replace(tracks, points=points * over / under)
 
@@ -89,23 +95,38 @@ def _from_columns(named: list[tuple[str, Any]], columns: Roles, units: str | Non
 
 def _from_points(data: Any) -> Tracks:
     if type(data).__module__.startswith("awkward") and data.ndim in (3, 4):
+        import awkward as ak
+
+        widths = ak.ravel(ak.num(data, axis=-1))
+        if len(widths) and ak.all(widths == 5):
+            named = [(name, data[..., i]) for i, name in enumerate((*"xyz", *SLOPES))]
+            return _from_columns(named, None, None)
         return _from_columns([("points", data)], None, None)
     if not hasattr(data, "shape") or getattr(data, "dtype", None) == np.dtype(object):
         if not np.iterable(data):
             raise InputError(f"Cannot take hits from a {type(data).__name__}: give (n, 3) arrays.")
         items = [_floats(item) for item in data]
         if not items or any(item.ndim > 1 or item.size == 0 for item in items):
-            items = [_points(item) for item in items]
-            points = np.concatenate([np.empty((0, 3)), *items])
-            return Tracks(points, offsets_of([len(item) for item in items]))
+            items = [_points(item, (3, 5)) for item in items]
+            rows = [item for item in items if len(item)] or [np.empty((0, 3))]
+            if len({item.shape[1] for item in rows}) > 1:
+                raise InputError("Only some tracks have slopes: give the others NaN for tx and ty.")
+            return _from_rows(np.concatenate(rows), offsets_of([len(item) for item in items]))
         data = items
     array = _floats(data)
-    if array.ndim != 3 or array.shape[2] != 3:
-        return Tracks(_points(array), np.array([0, len(array)]))
+    if array.ndim != 3 or array.shape[2] not in (3, 5):
+        widths = (3,) if array.shape == (3, 5) else (3, 5)  # that may be five hits, transposed
+        return _from_rows(_points(array, widths), np.array([0, len(array)]))
     filled = ~np.isnan(array).all(axis=2)
     before_padding = np.logical_or.accumulate(filled[:, ::-1], axis=1)[:, ::-1]
-    points = array.reshape(-1, 3) if before_padding.all() else array[before_padding]
-    return Tracks(np.ascontiguousarray(points), offsets_of(before_padding.sum(axis=1)))
+    points = array.reshape(-1, array.shape[2]) if before_padding.all() else array[before_padding]
+    return _from_rows(points, offsets_of(before_padding.sum(axis=1)))
+
+
+def _from_rows(rows: np.ndarray, offsets: np.ndarray) -> Tracks:
+    pairs = zip(SLOPES, rows.T[3:], strict=False)
+    slopes = {name: np.where(looks_unset(values), np.nan, values) for name, values in pairs}
+    return Tracks(np.ascontiguousarray(rows[:, :3]), offsets, hit_columns=slopes)
 
 
 def _floats(values: Any) -> np.ndarray:
@@ -121,10 +142,10 @@ def _floats(values: Any) -> np.ndarray:
         raise InputError("Hits must be real numbers, in an (n, 3) array for each track.") from error
 
 
-def _points(array: np.ndarray) -> np.ndarray:
+def _points(array: np.ndarray, widths: tuple[int, ...] = (3,)) -> np.ndarray:
     if array.shape == (0,):
         return array.reshape(0, 3)
-    if array.ndim != 2 or array.shape[1] != 3:
+    if array.ndim != 2 or array.shape[1] not in widths:
         raise InputError(
             f"Got an array of shape {array.shape}, but a track is (n, 3): give a row of x, y, z"
             " for each hit, or named columns such as {'x': ..., 'z': ...} for a single view."

@@ -1,4 +1,4 @@
-"""The columns that a table may add to its hits: their energy and their module."""
+"""The columns that a table may add to its hits: energy, module, a strip's u, and slopes."""
 
 from collections.abc import Collection
 from contextlib import suppress
@@ -11,7 +11,8 @@ import pyarrow.compute as pc
 
 from jaxtrack.tracks.container import Tracks, offsets_of
 
-UNKNOWN = {"energy": np.nan, "module": -1}  # what the hits of a track without the column hold
+# What the hits of a track without the column hold.
+UNKNOWN = {"energy": np.nan, "module": -1, "u": np.nan, "tx": np.nan, "ty": np.nan}
 
 
 def values_of(role: str, column: pa.Array) -> np.ndarray:

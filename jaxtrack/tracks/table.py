@@ -1,7 +1,6 @@
 """From an Arrow table to tracks."""
 
 from dataclasses import replace
-from fractions import Fraction
 
 import numpy as np
 import pyarrow as pa
@@ -9,11 +8,11 @@ import pyarrow.compute as pc
 
 from jaxtrack.errors import InputError
 from jaxtrack.tracks.arrow import as_lists, depth, lengths, whole
-from jaxtrack.tracks.cleaning import unset_points
-from jaxtrack.tracks.columns import NUMBERS, Layout, is_key, is_track_key
+from jaxtrack.tracks.columns import NUMBERS, READOUT, SLOPES, Layout, is_key, is_track_key
 from jaxtrack.tracks.container import Tracks, offsets_of
 from jaxtrack.tracks.hit_columns import values_of, with_column
 from jaxtrack.tracks.keys import checked_key, group_rows, key_values
+from jaxtrack.tracks.measured import measured_hits, scaled
 from jaxtrack.tracks.nesting import nested
 
 _YES = ("true", "t", "yes", "y", "1", "1.0")
@@ -34,7 +33,7 @@ def tracks_of(table: pa.Table, layout: Layout, first_entry: int = 0) -> Tracks:
     p_true = stops = None
     if name := layout.names.get("p_true"):
         p_true = _numbers(name, per_track(name, rows.at_own_level(name)))
-        p_true = _scaled(p_true, layout.factors["p_true"])
+        p_true = scaled(p_true, layout.factors["p_true"])
     if name := layout.names.get("stops"):
         flags = pa.array(as_flags(name, rows.at_own_level(name)))
         stops = per_track(name, flags).fill_null(False).to_numpy(zero_copy_only=False)
@@ -42,35 +41,18 @@ def tracks_of(table: pa.Table, layout: Layout, first_entry: int = 0) -> Tracks:
             marked = flags.to_numpy(zero_copy_only=False)
             stops = np.diff(offsets_of(marked if order is None else marked[order])[offsets]) > 0
 
-    def stacked(roles: list[str | None]) -> np.ndarray:
-        values = np.zeros((rows.hits, 3))
-        for axis, role in enumerate(roles):
-            if role:
-                values[:, axis] = rows.per_hit(layout.names[role])
-        return values if order is None else values.take(order, axis=0)
+    def per_hit(role: str) -> np.ndarray:
+        name = (layout.names | layout.optional)[role]
+        if role in ("u", *SLOPES) and rows.depths[name] != rows.depth:
+            raise InputError(f"Column {name!r} has no value for each hit: give {role}=none.")
+        return rows.per_hit(name) if order is None else rows.per_hit(name)[order]
 
-    def in_cm(values: np.ndarray, roles: list[str | None]) -> np.ndarray:
-        for axis, role in enumerate(roles):
-            if role and layout.factors.get(role, 1) != 1:
-                values[:, axis] = _scaled(values[:, axis], layout.factors[role])
-        return values
-
-    axes = [axis if axis in layout.names else None for axis in "xy"]
-    axes.append("z" if "z" in layout.names else "plane")
-    tracks = Tracks(stacked(axes), offsets, labels, layout.axes, p_true=p_true, stops=stops)
-    if any(layout.factors.get(axis, 1) != 1 for axis in layout.axes):
-        tracks.points[unset_points(tracks)] = np.nan  # -999 is no longer -999 in cm
-        in_cm(tracks.points, axes)
-    if "plane" in axes:  # z is unknown until there is a detector
-        tracks.hit_columns["plane"] = tracks.points[:, 2].copy()
-        tracks.points[:, 2] = np.nan
-    errors = [_error_role(axis, layout) for axis in axes]
-    if any(errors):
-        sigma = in_cm(stacked(errors), errors)
-        tracks = replace(tracks, sigma=sigma, sigma_z_given=errors[2] != "sigma")
+    tracks = replace(measured_hits(per_hit, offsets, layout), keys=labels)
+    tracks = replace(tracks, p_true=p_true, stops=stops)
     for role, name in layout.optional.items():
-        values = rows.optional(role, name, asked=role not in layout.guessed)
-        tracks = with_column(tracks, role, values if order is None else values[order])
+        if role not in READOUT:
+            values = rows.optional(role, name, asked=role not in layout.guessed)
+            tracks = with_column(tracks, role, values if order is None else values[order])
     if level == 0:
         return tracks
     entries = rows.index_of_tracks(0, level, order, offsets).to_numpy()
@@ -210,16 +192,6 @@ def _complete_keys(
             name = "list" if "track_id" in keys else "track_id"
             keys = keys | {name: lists - offsets_of(rows.counts[0])[entries]}
     return {"track_id": next(iter(keys.values()))} if len(keys) == 1 else keys
-
-
-def _error_role(axis: str | None, layout: Layout) -> str | None:
-    roles = (f"sigma_{axis}", "sigma") if axis in layout.factors else ()
-    return next((role for role in roles if role in layout.names), None)
-
-
-def _scaled(values: np.ndarray, factor: Fraction) -> np.ndarray:
-    with np.errstate(over="ignore", invalid="ignore"):
-        return values * factor.numerator / factor.denominator
 
 
 def _numbers(name: str, column: pa.Array) -> np.ndarray:

@@ -18,6 +18,7 @@ LENGTHS = {  # in cm
     "m": Fraction(100),
 }
 MOMENTA = {"kev": Fraction(1, 1000), "mev": Fraction(1), "gev": Fraction(1000)}  # in MeV/c
+ANGLES = {"rad": Fraction(1), "mrad": Fraction(1, 10**3), "urad": Fraction(1, 10**6)}
 
 _PREFIXES = {"nano": "n", "micro": "u", "milli": "m", "centi": "c", "deci": "d", "": ""}
 _SPELLINGS = {
@@ -28,7 +29,9 @@ _SPELLINGS = {
 } | {"\u00b5m": "um", "\u03bcm": "um", "micron": "um", "microns": "um"}
 
 WHOLE_TABLE = ""  # in place of a column's name, for a unit that holds for every length
+ALL_SLOPES = "/"  # and for one that holds for every slope
 
+_ANGLE = re.compile(r"(?i)(?<![a-z])[mu]?rad\b|[mu]rad$")
 _MULTIPLE = re.compile(r"\s*((?:\d{1,9}\.?\d{0,9}|\.\d{1,9})(?:[eE][-+]?\d)?)[\s*]*(\D+)")
 _UNIT_ATTRIBUTE = re.compile(r"(?:(.+?)[\s_.]?)??units?", re.IGNORECASE)
 _LENGTH = "(?i)|lengths?|distances?|pos|positions?|coordinates?|xyz"
@@ -86,9 +89,13 @@ def stated_units(attributes: Mapping[Any, Any], names: Sequence[str]) -> dict[st
             found[subject] = value
         elif field := re.fullmatch(r"FIELD_(\d+)", subject):
             found |= dict.fromkeys(names[int(field[1]) :][:1], value)
+        elif re.fullmatch("(?i)slopes?|angles?", subject):
+            found[ALL_SLOPES] = value
         elif re.fullmatch(_LENGTH, subject):
             if isinstance(value, list) and len(value) == len(names):
                 value = dict(zip(names, value, strict=True))
+            if not isinstance(value, dict) and (angle := _ANGLE.search(_text(value))):
+                found[ALL_SLOPES] = angle[0]
             found |= value if isinstance(value, dict) else {WHOLE_TABLE: _length_in(_text(value))}
     return {
         WHOLE_TABLE if re.fullmatch(_LENGTH, name) else name: _text(unit)
@@ -118,13 +125,33 @@ def split_unit(header: str) -> tuple[str, str | None]:
     return header, None
 
 
+def slope_factor(name: str, units: str | None, stored: Mapping[str, str]) -> Fraction:
+    """What turns a column into dx/dz. A slope in mrad is 1000 dx/dz, as emulsion scanners write."""
+    suffix = _ANGLE.search(name.replace("_", " "))
+    unit = split_unit(name)[1] or (suffix and suffix[0]) or stored.get(name, stored.get(ALL_SLOPES))
+    if not unit:
+        if units is not None and len(set(axis_factors(units).values())) > 1:
+            raise InputError(
+                f"The units {units} differ between the axes, so the slopes in column {name!r} could"
+                " be in those or in none: say which in the name, such as 'tx [1]' or 'tx [um/mm]'."
+            )
+        return Fraction(1)
+    unit = unit.lower().replace("\u00b5", "u").replace("\u03bc", "u")
+    if unit in ("1", "-", "none", *ANGLES):
+        return ANGLES.get(unit, Fraction(1))
+    with suppress(InputError):
+        across, _, along = unit.partition("/")
+        return factor(across) / factor(along)
+    raise InputError(f"Unknown unit {unit[:40]!r} for column {name!r}: give dx/dz, or mrad.")
+
+
 def role_factors(
     names: Mapping[str, str], units: str | None, stored: Mapping[str, str]
 ) -> tuple[dict[str, Fraction], bool]:
     """What turns each role's column into cm or MeV/c, and whether anyone named a unit of length."""
     stated = {role: split_unit(name)[1] or stored.get(name) for role, name in names.items()}
     lengths = [role for role in names if role not in ("p_true", "stops", "plane")]
-    axes = [axis for axis in "xyz" if axis in names]
+    axes = [axis for axis in "xyuz" if axis in names]
     shared_unit = stored.get(WHOLE_TABLE, "")
     factors = {}
     for role in lengths:
@@ -139,6 +166,8 @@ def role_factors(
                     ) from None
     if units is not None:
         defaults = axis_factors(units)
+        if defaults["x"] == defaults["y"]:  # u mixes x and y, so it has a unit only if they agree
+            defaults["u"] = defaults["x"]
         if all(axis in factors for axis in axes) and not any(
             factors[axis] == defaults.get(axis) for axis in axes
         ):
@@ -148,9 +177,14 @@ def role_factors(
             )
     else:
         shared = {factors.get(axis) for axis in axes}
-        defaults = dict.fromkeys("xyz", shared.pop() or Fraction(1)) if len(shared) == 1 else {}
+        defaults = dict.fromkeys("xyuz", shared.pop() or Fraction(1)) if len(shared) == 1 else {}
     has_unit = units is not None or axes[-1] in factors
     for role in [role for role in lengths if role not in factors]:
+        if role == "u" and units is not None and "u" not in defaults:
+            raise InputError(
+                f"The units {units} differ between x and y, which leaves column {names[role]!r}"
+                " without one: give it in the name, such as 'u [mm]' or 'u [228um]'."
+            )
         # An error is in the unit of its axis, and one error for all needs them to agree.
         choices = {defaults.get(axis) for axis in (axes if role == "sigma" else role[-1])}
         if len(choices) > 1 or (choice := choices.pop()) is None:
