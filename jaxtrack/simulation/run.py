@@ -21,6 +21,7 @@ from jaxtrack.physics.particles import Particle
 from jaxtrack.simulation.matter import Matter
 from jaxtrack.simulation.models import NORMALS, UNIFORMS, Setup
 from jaxtrack.simulation.random import draw, splitmix
+from jaxtrack.simulation.readout import READOUT_NORMALS, Readout, as_measured, readout_of, recorded
 from jaxtrack.simulation.shared_error import shared_error
 from jaxtrack.simulation.steps import Steps, steps_of
 from jaxtrack.simulation.transport import transport
@@ -47,6 +48,9 @@ def simulate(
     mark_stops: bool = False,
 ) -> Tracks:
     """Simulate tracks that start at x = y = 0, at their first hit.
+
+    A strip's hit has NaN for the x or y that it lacks. The `hit_columns` hold the `u` of stereo
+    strips, and the slopes `tx` and `ty`, if the detector gives any.
 
     Args:
         detector: a preset's name, a TOML file or a Detector.
@@ -80,12 +84,17 @@ def simulate(
         )
     points = np.empty((capacity, 3))  # pages that short tracks leave untouched cost nothing
     counts, stops, filled = np.empty(len(run), int), np.empty(len(run), bool), 0
+    columns: dict[str, np.ndarray] = {}
     for chunk in run.chunks(mark_stops=True):
+        columns = columns or {name: np.empty(capacity) for name in chunk.hit_columns}
+        for name, values in chunk.hit_columns.items():
+            columns[name][filled : filled + len(values)] = values
         points[filled : filled + len(chunk.points)] = chunk.points
         counts[chunk.keys["track_id"]], stops[chunk.keys["track_id"]] = chunk.n_hits, chunk.stops
         filled += len(chunk.points)
     result = Tracks(points[:filled], offsets_of(counts), axes=run.axes, p_true=run.momentum.copy())
-    return replace(result, stops=stops) if mark_stops else result
+    columns = {name: values[:filled] for name, values in columns.items()}
+    return replace(result, stops=stops if mark_stops else None, hit_columns=columns)
 
 
 class Simulation:
@@ -116,6 +125,7 @@ class Simulation:
         substeps = 1 if self.setup.model.thin_scatterers else None
         self.steps, materials = steps_of(self.detector, self.detector.n_hits, substeps)
         self.matter = self.setup.matter(materials)
+        self.readout = readout_of(self.detector, self.setup.views)
 
     def __len__(self) -> int:
         return len(self.momentum)
@@ -138,20 +148,22 @@ class Simulation:
         ids = np.minimum(np.arange(first, first + lanes), len(self) - 1)
         size, length = self.detector.shared_sigma, self.detector.shared_length
         shared = None if size is None else (size, length)
-        geometry = (self.steps, self.matter, self.detector.correlation, shared)
+        geometry = (self.steps, self.matter, self.detector.correlation, shared, self.readout)
         with jax.enable_x64(True):
             block = _block(
                 self.setup, *geometry, self.state, ids, self.momentum[ids], self.heading[ids]
             )
-            points, exists, stopped = (np.asarray(part)[: len(self) - first] for part in block)
-        ids = ids[: len(points)]
+            rows, exists, stopped = (np.asarray(part)[: len(self) - first] for part in block)
+        ids = ids[: len(rows)]
+        points, columns = as_measured(self.readout, rows, exists, self.setup.views)
         return Tracks(
-            points.reshape(-1, 3).compress(exists.ravel(), axis=0),
+            points,
             offsets_of(exists.sum(axis=1)),
             keys={"track_id": ids},
             axes=self.axes,
             p_true=self.momentum[ids],
             stops=stopped if mark_stops else None,
+            hit_columns=columns,
         )
 
 
@@ -175,6 +187,7 @@ def _block(
     matter: Matter,
     correlation: Array,
     shared: tuple[Array, Array] | None,
+    readout: Readout | None,
     state: Array,
     ids: Array,
     momentum: Array,
@@ -182,11 +195,20 @@ def _block(
 ) -> tuple[Array, Array, Array]:
     def one(stream: Array, p: Array, along: Array) -> tuple[Array, Array, Array]:
         random = partial(draw, stream, normals=NORMALS, uniforms=UNIFORMS)
-        hits, exists, stopped = transport(setup, steps, matter, correlation, p, along, random)
+        hits, exists, stopped, passage = transport(
+            setup, steps, matter, correlation, p, along, random, with_passage=readout is not None
+        )
         points = jnp.stack(hits, axis=-1)
         if shared is not None:  # from a stream of its own, so that the rest stays as it was
             normal = draw(~stream, jnp.arange(len(points)), normals=4, uniforms=0)[0][:3]
             points += shared_error(setup, steps, *shared, jnp.stack(normal, -1, dtype=float))
-        return points, exists & steps.hit, stopped
+        if readout is None:
+            return points, exists & steps.hit, stopped
+        at = jnp.flatnonzero(steps.hit, size=len(readout.sigma_depth))
+        points, exists, passage = jax.tree.map(lambda x: x[at], (points, exists, passage))
+        # Only a bulk has a shared error, so its stream is free here.
+        normal = draw(~stream, jnp.arange(len(points)), normals=4, uniforms=0)[0]
+        errors = jnp.stack(normal[:READOUT_NORMALS], -1, dtype=float)
+        return recorded(readout, points, passage, errors, setup.views), exists, stopped
 
     return jax.vmap(one)(splitmix(state, ids), momentum, heading)

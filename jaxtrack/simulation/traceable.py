@@ -12,6 +12,7 @@ from jaxtrack.physics.checks import count, numbers
 from jaxtrack.physics.particles import Particle
 from jaxtrack.precision import require_precision
 from jaxtrack.simulation.models import NORMALS, Setup
+from jaxtrack.simulation.readout import READOUT_NORMALS, readout_of, recorded
 from jaxtrack.simulation.run import MOMENTUM_LIMITS
 from jaxtrack.simulation.shared_error import shared_error
 from jaxtrack.simulation.steps import MAX_SUBSTEPS, steps_of
@@ -36,7 +37,8 @@ def simulate_hits(
     """The (n_hits, 3) hits of one track, and a mask of those that it reached. Traceable.
 
     For a fixed key, the hits can be differentiated with respect to the momentum, the direction and
-    the detector's leaves. Those outside the mask are finite and mean nothing.
+    the detector's leaves. Those outside the mask are finite and mean nothing. A detector with a
+    `sigma_slope` gives (n_hits, 5), with tx and ty. A strip gives the point (u cos, u sin, z).
 
     The arguments are those of `simulate`, and:
         model: "paper" or "gaussian".
@@ -60,7 +62,8 @@ def simulate_hits(
     steps = steps._replace(**{name: jnp.asarray(getattr(steps, name), precision) for name in real})
     noise = jax.random.normal(key, (len(steps.hit), NORMALS), precision)
     correlation = jnp.asarray(detector.correlation, precision)
-    hits, exists, _ = transport(
+    readout = readout_of(detector, setup.views)
+    hits, exists, _, passage = transport(
         setup,
         steps,
         setup.matter(materials),
@@ -68,9 +71,15 @@ def simulate_hits(
         p,
         heading,
         lambda i: (list(noise[i]), []),
+        with_passage=readout is not None,
     )
     points = jnp.stack(hits, axis=-1)
     if detector.shared_sigma is not None:
         normal = jax.random.normal(jax.random.fold_in(key, 1), points.shape, precision)
         points += shared_error(setup, steps, detector.shared_sigma, detector.shared_length, normal)
-    return points[steps.hit], exists[steps.hit]
+    points, exists, passage = jax.tree.map(lambda x: x[steps.hit], (points, exists, passage))
+    if readout is not None:
+        shape = (len(points), READOUT_NORMALS)
+        normal = jax.random.normal(jax.random.fold_in(key, 2), shape, precision)
+        points = recorded(readout, points, passage, normal, setup.views)
+    return points, exists

@@ -26,6 +26,13 @@ class State(NamedTuple):
     stopped: Array
 
 
+class Passage(NamedTuple):
+    """In a stack, the true dx/dz and dy/dz at each step, and the error that its x and y hold."""
+
+    slopes: tuple[Array, Array]
+    error: tuple[Array, Array]
+
+
 def transport(
     setup: Setup,
     steps: Steps,
@@ -34,8 +41,10 @@ def transport(
     p: Array,
     heading: Array,
     draw: Draw,
-) -> tuple[Vector, Array, Array]:
-    """The hit at each step, whether it exists, and whether the particle stopped."""
+    *,
+    with_passage: bool = False,
+) -> tuple[Vector, Array, Array, Any]:
+    """The hit at each step, whether it exists, whether the particle stopped, and any `Passage`."""
     matter = jax.tree.map(jnp.asarray, matter)
     zero, yes = jnp.zeros_like(p), jnp.ones_like(p, bool)
     start = State(
@@ -67,10 +76,15 @@ def transport(
         # In a bulk, the place where a particle stops is its last hit.
         visible = moved.moving if setup.planar else jnp.where(step.hit, state.moving, state.visible)
         error = (ex, ey, zero if setup.planar else ez)
-        return moved._replace(error=error, visible=visible), (hit, state.visible)
+        passage = None
+        if with_passage:
+            hx, hy, hz = state.heading
+            passage = Passage((hx / hz, hy / hz), (hit[0] - x, hit[1] - y))
+        return moved._replace(error=error, visible=visible), (hit, state.visible, passage)
 
-    end, (hits, exists) = jax.lax.scan(advance, start, (jnp.arange(len(steps.hit)), steps))
-    return hits, exists, end.stopped
+    rows = (jnp.arange(len(steps.hit)), steps)
+    end, (hits, exists, passage) = jax.lax.scan(advance, start, rows)
+    return hits, exists, end.stopped, passage
 
 
 def _stored(number: Array, compute: Callable[[], Any]) -> Any:
