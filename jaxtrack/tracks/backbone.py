@@ -65,7 +65,11 @@ def backbone(points: np.ndarray, owner: np.ndarray, graph: csr_array, reach: flo
         ends[owner[tips]] = tips
     if len(tips):
         chain = _paths(previous, ends)
-        root = dijkstra(graph, indices=chain, return_predecessors=True, min_only=True)[2]
+        changed = np.isin(owner, owner[tips])
+        found = dijkstra(
+            graph, indices=chain[changed[chain]], return_predecessors=True, min_only=True
+        )
+        root = np.where(changed, found[2], root)
     return Backbone(chain, along, root)
 
 
@@ -74,7 +78,7 @@ def _apart(points: np.ndarray, owner: np.ndarray) -> np.ndarray:
 
 
 def _tree(points: np.ndarray, owner: np.ndarray) -> KDTree:
-    return KDTree(_apart(points, owner), balanced_tree=False, compact_nodes=False)
+    return KDTree(_apart(points, owner), leafsize=24, balanced_tree=False, compact_nodes=False)
 
 
 def _joined(graph: csr_array, points: np.ndarray, owner: np.ndarray) -> csr_array:
@@ -149,17 +153,31 @@ def _straighter_tips(
     fork, length = found.along[found.root], found.along[ends][owner]
     tips = np.flatnonzero((away >= 2 * reach) & (fork >= length / 2) & (length - fork <= 10 * away))
     tips = tips[_farthest(away[tips], found.root[tips])]
-    edges = np.searchsorted(owner[found.chain], np.arange(len(ends) + 1))
-    chosen: dict[int, int] = {}
-    for tip in tips[np.argsort(away[tips], kind="stable")]:  # the longest arm has the last word
-        arm, chain = away[tip], found.chain[edges[owner[tip]] : edges[owner[tip] + 1]]
-        places = fork[tip] + np.array([-max(arm, 4 * reach) - reach, -reach, arm])
-        along = found.along[chain]
-        back, before, ahead = np.stack([np.interp(places, along, x) for x in points[chain].T], 1)
-        if _angle(before - back, points[tip] - before) < _angle(before - back, ahead - before) / 2:
-            chosen[owner[tip]] = tip
-    return np.array(list(chosen.values()), int)
+    if not len(tips):
+        return tips
+    tips = tips[np.argsort(away[tips], kind="stable")]
+    arm = away[tips]
+    places = fork[tips] + [-np.maximum(arm, 4 * reach) - reach, np.full_like(arm, -reach), arm]
+    back, before, ahead = _on_chain(points, owner, found, owner[tips], places)
+    heading = before - back
+    tips = tips[_angle(heading, points[tips] - before) < _angle(heading, ahead - before) / 2][::-1]
+    return tips[np.unique(owner[tips], return_index=True)[1]]  # the longest of a track's arms
 
 
-def _angle(one: np.ndarray, other: np.ndarray) -> float:
-    return float(np.arctan2(np.linalg.norm(np.cross(one, other)), one @ other))
+def _on_chain(
+    points: np.ndarray, owner: np.ndarray, found: Backbone, track: np.ndarray, places: np.ndarray
+) -> np.ndarray:
+    """The positions at these distances along the chains of these tracks, or at their ends."""
+    chain = found.chain
+    owner, along = owner[chain], found.along[chain]
+    places = np.clip(places, 0, along[np.searchsorted(owner, track, "right") - 1])
+    # Complex numbers are sorted by their real parts first.
+    after = np.searchsorted(owner + 1j * along, track + 1j * places)
+    before = after - (places > 0)
+    share = (places - along[before]) / np.maximum(along[after] - along[before], 1e-300)
+    start, end = points[chain[before]], points[chain[after]]
+    return start + share[..., None] * (end - start)
+
+
+def _angle(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return np.arctan2(np.linalg.norm(np.cross(one, other), axis=1), (one * other).sum(axis=1))

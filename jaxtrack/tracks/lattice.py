@@ -6,12 +6,12 @@ a staircase of it, which reads as scattering. The pull is periodic in the true p
     measured = x + a1 sin(2 pi x) + a2 sin(4 pi x),
 
 and scattering is not. So each track measures its own a1 and a2 where it crosses voxels steadily.
-Lengths are in units of the pitch.
+Lengths are in units of the pitch, and vectors have the shape (3, slices).
 """
 
 import numpy as np
 
-from jaxtrack.tracks.local_lines import dot, local_lines
+from jaxtrack.tracks.local_lines import Lines, dot, gathered, local_lines
 
 SLOW = 0.1  # at a steeper slope, the stairs are so short that they average out
 WIDTH = 5.0  # the slices over which x is smoothed, so that a slice's own noise does not enter
@@ -24,33 +24,44 @@ def lattice_pull(
     centres: np.ndarray, voxel: np.ndarray, track: np.ndarray, run: np.ndarray, thickness: float
 ) -> np.ndarray:
     """The pull on each of the ordered centres of slices. `voxel` is any voxel of each slice."""
-    pull = np.zeros_like(centres)
-    slow = np.abs(local_lines(centres, np.ones(len(run)), run, WIDTH).tangent) < SLOW
-    rows = np.flatnonzero((np.bincount(track, slow.any(axis=1)) > 2 * WIDTH)[track])
+    pull = np.zeros(centres.shape)
+    lines = local_lines(centres, np.ones(len(run)), run, WIDTH)
+    slow = np.abs(lines.tangent).min(axis=0) < SLOW
+    rows = np.flatnonzero((np.bincount(track, slow) > 2 * WIDTH)[track])
     if len(rows):
-        pull[rows] = _pull(centres[rows], voxel[rows], track[rows], run[rows], thickness)
+        centres, voxel, *own = (gathered(x, rows) for x in (centres, voxel, *lines))
+        pull[:, rows] = _pull(centres, voxel, Lines(*own), track[rows], run[rows], thickness)
     return pull
 
 
 def _pull(
-    centres: np.ndarray, voxel: np.ndarray, track: np.ndarray, run: np.ndarray, thickness: float
+    centres: np.ndarray,
+    voxel: np.ndarray,
+    lines: Lines,
+    track: np.ndarray,
+    run: np.ndarray,
+    thickness: float,
 ) -> np.ndarray:
-    pull, amplitude = np.zeros_like(centres), np.zeros((len(HARMONICS), track[-1] + 1))
-    for _ in range(ROUNDS):
+    """`lines` are those through the centres as they were measured."""
+    pull, amplitude = np.zeros(centres.shape), np.zeros((len(HARMONICS), track[-1] + 1))
+    slices = np.maximum(np.bincount(track), 1)
+    for number in range(ROUNDS):
         corrected = centres - pull
-        node, tangent = local_lines(corrected, np.ones(len(run)), run, WIDTH)
-        smooth = node + tangent * dot(corrected - node, tangent)[:, None]
+        node, tangent = local_lines(corrected, np.ones(len(run)), run, WIDTH) if number else lines
+        smooth = node + tangent * dot(corrected - node, tangent)
+        residual = corrected - smooth
+        noise = np.bincount(track, dot(residual, residual)) / slices
         slow = np.flatnonzero(np.abs(tangent) < 0.5 / thickness)
-        phase, residual = (smooth - voxel).take(slow), (corrected - smooth).take(slow)
-        crossed, owner = thickness * tangent.take(slow), track[slow // 3]
-        pull = np.zeros_like(centres)
-        noise = np.bincount(track, dot(corrected - smooth, corrected - smooth)) / np.maximum(
-            np.bincount(track), 1
-        )
+        residual, owner = residual.take(slow), track.take(slow, mode="wrap")
+        # NumPy has vector instructions for the sine only in float32.
+        phase = smooth.take(slow) - voxel.take(slow)
+        phase = (phase - np.rint(phase)).astype(np.float32)
+        crossed = (thickness * tangent.take(slow)).astype(np.float32)
+        pull = np.zeros(centres.shape)
         for harmonic, size in zip(HARMONICS, amplitude, strict=True):
             wave = np.sin(2 * np.pi * harmonic * phase) * np.sinc(harmonic * crossed)
             # The part of the wave that the smooth curve does not follow.
-            seen = wave * -np.expm1(-0.5 * (2 * np.pi * harmonic * WIDTH * crossed) ** 2)
+            seen = wave * (1 - np.exp(-0.5 * (2 * np.pi * harmonic * WIDTH * crossed) ** 2))
             size += np.bincount(owner, seen * residual, len(size)) / (
                 np.bincount(owner, seen**2, len(size)) + (noise + 1e-6) / SIZE**2
             )

@@ -1,4 +1,7 @@
-"""Smooth curves through ordered points, as a straight line at each, for many tracks at once."""
+"""Smooth curves through ordered points, as a straight line at each, for many tracks at once.
+
+Vectors have the shape (3, points), since NumPy is several times faster along a long last axis.
+"""
 
 from typing import NamedTuple
 
@@ -13,10 +16,16 @@ class Lines(NamedTuple):
     tangent: np.ndarray
 
     def project(self, points: np.ndarray, line: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each point's place along its line, and its squared distance from that line."""
-        relative = points - self.node.take(line, axis=0)
-        ahead = dot(relative, self.tangent.take(line, axis=0))
-        return ahead, dot(relative, relative) - ahead**2
+        """Each point's place along its line, and its squared distance from that line.
+
+        Both are in float32, which is ample for lengths that are measured from a nearby node.
+        """
+        ahead, square = np.zeros((2, len(line)), np.float32)
+        for x, node, tangent in zip(points, self.node, self.tangent, strict=True):
+            relative = (x - gathered(node.astype(x.dtype), line)).astype(np.float32, copy=False)
+            ahead += relative * gathered(tangent.astype(np.float32), line)
+            square += relative**2
+        return ahead, square - ahead**2
 
 
 def local_lines(points: np.ndarray, weight: np.ndarray, run: np.ndarray, width: float) -> Lines:
@@ -27,18 +36,24 @@ def local_lines(points: np.ndarray, weight: np.ndarray, run: np.ndarray, width: 
     reach = int(np.ceil(2.5 * width))
     lag = np.arange(-reach, reach + 1)
     kernel = np.exp(-0.5 * (lag / width) ** 2)
-    place = np.arange(len(run)) + reach * np.cumsum(np.diff(run, prepend=run[0]) > 0)
+    place = np.arange(len(run))
+    place[1:] += reach * np.cumsum(run[1:] > run[:-1])
     padded = np.zeros((4, place[-1] + 1))
-    padded[:3, place], padded[3, place] = points.T * weight, weight
+    for row, values in zip(padded, [*(points * weight), weight], strict=True):
+        row[place] = values
     sums, moments = (
-        correlate1d(padded, k, mode="constant").take(place, axis=1) for k in (kernel, lag * kernel)
+        gathered(correlate1d(padded, k, mode="constant"), place) for k in (kernel, lag * kernel)
     )
-    total = np.maximum(sums[3], 1e-300)
-    node = sums[:3] / total
-    slope = (moments[:3] - node * moments[3]) / total
-    tangent = slope / np.maximum(np.sqrt((slope**2).sum(axis=0)), 1e-6)
-    return Lines(np.ascontiguousarray(node.T), np.ascontiguousarray(tangent.T))
+    inverse = 1 / np.maximum(sums[3], 1e-300)
+    node = sums[:3] * inverse
+    slope = (moments[:3] - node * moments[3]) * inverse
+    return Lines(node, slope / np.maximum(np.sqrt(dot(slope, slope)), 1e-6))
+
+
+def gathered(values: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """`values[..., index]`, faster, for indices that are known to be in range."""
+    return values.take(index, axis=-1, mode="wrap")
 
 
 def dot(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    return np.einsum("...i,...i", one, other)
+    return one[0] * other[0] + one[1] * other[1] + one[2] * other[2]

@@ -95,12 +95,11 @@ def _arranged(found: Tracks, which: np.ndarray, tracks: Tracks) -> Tracks:
 
 def _swept(tracks: Tracks) -> Tracks:
     """Each cloud sorted along its longest side, so that the order of the rows cannot matter."""
-    rows = np.arange(len(tracks.points))
+    rows = np.empty(len(tracks.points), int)
     for start, end in pairwise(tracks.offsets.tolist()):
         if end > start:
-            x, y, z = cloud = np.ascontiguousarray(tracks.points[start:end].T)
-            a, b, c = _SWEEPS[np.ptp(cloud, axis=1).argmax()]
-            rows[start:end] = start + np.argsort(a * x + b * y + c * z)
+            cloud = np.ascontiguousarray(tracks.points[start:end].T)
+            rows[start:end] = start + dot(_SWEEPS[np.ptp(cloud, axis=1).argmax()], cloud).argsort()
     return tracks.with_rows(rows, tracks.offsets)
 
 
@@ -114,7 +113,10 @@ def _voxel_pitch(clouds: Tracks) -> np.ndarray:
     start, count = clouds.offsets[large, None, None], clouds.n_hits[large, None, None]
     probes = count * (2 * np.arange(PROBES)[:, None] + 1) // (2 * PROBES)
     around = np.clip(probes - PROBES // 2, 0, count - PROBES - 1) + np.arange(PROBES + 1)
-    steps = clouds.points.take(start + around, axis=0) - clouds.points[start + probes]
+    steps = clouds.points.take(start + around, axis=0)
+    steps = np.subtract(
+        np.moveaxis(steps, -1, 0), np.moveaxis(clouds.points[start + probes], -1, 0), order="C"
+    )
     distance = np.sqrt(dot(steps, steps))
     distance[distance == 0] = LARGEST_COORDINATE
     nearest = np.sort(distance.min(axis=2), axis=1)
@@ -124,6 +126,8 @@ def _voxel_pitch(clouds: Tracks) -> np.ndarray:
     spacing = np.where(even, least, median)
     # A single file of hits has 8 others within 4.5 times their median spacing.
     abreast = (distance < 4.5 * median[:, None, None]).sum(axis=2).mean(axis=1) / 8
-    thick = np.where(even, abreast > 1.1, (abreast > 2.5) & weights_of(clouds)[1][large])
+    thick = abreast > np.where(even, 1.1, 2.5)
+    if (thick & ~even).any():
+        thick &= even | weights_of(clouds)[1][large]
     pitch[large] = np.where(thick & (spacing < LARGEST_COORDINATE), spacing, 0)
     return pitch
