@@ -36,6 +36,7 @@ class Part:
         only: the keys of its tracks, if other tracks have hits among its rows.
         id_types: the dtype of each key of a text file, which only the whole file can settle.
         last: whether no part follows.
+        copy: a temporary file of Arrow streams with its own rows alone, if one was made.
     """
 
     path: str
@@ -48,6 +49,7 @@ class Part:
     only: tuple[np.ndarray, ...] | None = field(default=None, repr=False, compare=False)
     id_types: dict[str, str] = field(default_factory=dict)
     last: bool = True
+    copy: str | None = None
 
     def read(self) -> Tracks:
         return self.layout.attempt(lambda layout: replace(self, layout=layout)._read())
@@ -56,7 +58,8 @@ class Part:
         with reading(self.path):
             if _stamp(self.source.path) != self.stamp:
                 raise InputError("It changed while it was being read: run again once it is whole.")
-            table = pa.concat_tables([self._own(table) for table in self._tables()])
+            own = map(self._own, self.tables()) if self.copy is None else _streams(self.copy)
+            table = pa.concat_tables(own)
             tracks = tracks_of(table, self.layout, self.rows[0] if self.rows else 0)
             if self.rows is None:
                 check_ids_repeat(self.layout, tracks.n_hits)
@@ -68,7 +71,8 @@ class Part:
             keys = {n: typed_ids(n, ids, types.get(n)) for n, ids in tracks.keys.items()}
             return replace(tracks, keys=keys)
 
-    def _tables(self) -> Iterator[pa.Table]:
+    def tables(self) -> Iterator[pa.Table]:
+        """Its `rows` in chunks, with those of other tracks among them."""
         if self.rows is None:
             for _, table in self.source.chunks(self.layout.used, self.layout.numbers):
                 yield table
@@ -104,13 +108,23 @@ class Part:
     def _own(self, table: pa.Table) -> pa.Table:
         if self.only is None:
             return table
-        keys = [checked_key(name, whole(table[name])) for name in self.layout.keys]
-        both = [
-            pa.concat_arrays([to_arrow("key", own).cast(key.type), key])
-            for own, key in zip(self.only, keys, strict=True)
-        ]
-        count = len(self.only[0])
-        return table.filter(track_numbers(both)[count:] < count)
+        return table.filter(numbers_among(self.only, table, self.layout) < len(self.only[0]))
+
+
+def numbers_among(known: tuple[np.ndarray, ...], table: pa.Table, layout: Layout) -> np.ndarray:
+    """The place of each row's track among the `known` keys. Other tracks get higher numbers."""
+    keys = [checked_key(name, whole(table[name])) for name in layout.keys]
+    both = [
+        pa.concat_arrays([to_arrow("key", own).cast(key.type), key])
+        for own, key in zip(known, keys, strict=True)
+    ]
+    return track_numbers(both)[len(known[0]) :]
+
+
+def _streams(path: str) -> Iterator[pa.Table]:
+    with pa.OSFile(path) as file:
+        while file.tell() < file.size():
+            yield pa.ipc.open_stream(file).read_all()
 
 
 @dataclass

@@ -9,7 +9,7 @@ import warnings
 from collections import Counter, deque
 from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import CancelledError
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,12 +18,14 @@ from jaxtrack._version import __version__
 from jaxtrack.errors import InputError, InputWarning, import_extra
 from jaxtrack.fitting.settings import Settings
 from jaxtrack.io import Part
+from jaxtrack.io.interleaved import with_own_copies
 from jaxtrack.io.source import detail
 from jaxtrack.jobs.signals import handling
 from jaxtrack.jobs.work import Fitted, Inputs, Outcomes, Plan, fit_part, plan_file, read_part
 
 _QUEUED = 4  # tasks for each worker thread: enough to keep it busy, and few results to hold
 _ROUNDS = 3  # how often dask may give up on a task, while no other finishes, before we do too
+_PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 _SAME_ENVIRONMENT = f"install jaxtrack {__version__} for the scheduler and every worker."
 
 
@@ -49,7 +51,7 @@ def connect(scheduler: str | None, workers: int | None) -> Iterator["Cluster"]:
                 f"No dask scheduler answers at {scheduler}: check that it runs, and that its"
                 " address is written like tcp://host:8786."
             ) from error
-        yield Cluster(client)
+        yield Cluster(client, local=scheduler is None)
 
 
 def _deaf_to_ctrl_c() -> AbstractContextManager[None]:
@@ -62,6 +64,8 @@ def _local_cluster(distributed: Any, workers: int | None) -> Any:
         n_workers=workers,
         threads_per_worker=1,  # a fit has threads of its own
         memory_limit=0,  # dask's default, a core's share, can be less than one part needs
+        # JAX would otherwise claim three quarters of a GPU's memory for each process.
+        env={_PREALLOCATE: os.environ.get(_PREALLOCATE, "false")},
         host="127.0.0.1",
         dashboard_address=None,
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},  # status pages, on any free port
@@ -70,8 +74,10 @@ def _local_cluster(distributed: Any, workers: int | None) -> Any:
 
 
 class Cluster:
-    def __init__(self, client: Any) -> None:
-        self._client = client
+    """Only the workers of a `local` one can read this process's temporary files."""
+
+    def __init__(self, client: Any, *, local: bool = False) -> None:
+        self._client, self._local = client, local
 
     def threads(self) -> int:
         return sum(self._client.nthreads().values())
@@ -87,7 +93,9 @@ class Cluster:
         ]
 
     def fit(self, parts: Mapping[int, Part], settings: Settings, *, name_files: bool) -> Outcomes:
-        return self._results({n: partial(_fit, p, settings, name_files) for n, p in parts.items()})
+        with with_own_copies(parts) if self._local else nullcontext(parts) as ready:
+            tasks = {n: partial(_fit, part, settings, name_files) for n, part in ready.items()}
+            yield from self._results(tasks)
 
     def _results(self, tasks: dict[int, Callable[[], Any]]) -> Generator[Any, None, None]:
         """Each task's number and value as it finishes, with its warnings repeated here."""

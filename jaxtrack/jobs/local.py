@@ -6,6 +6,7 @@ from functools import partial
 
 from jaxtrack.fitting.settings import Settings
 from jaxtrack.io import Part
+from jaxtrack.io.interleaved import with_own_copies
 from jaxtrack.jobs.work import Inputs, Outcomes, Plan, fit_part, plan_file, read_part
 
 
@@ -15,7 +16,7 @@ class ThisProcess:
 
     def fit(self, parts: Mapping[int, Part], settings: Settings, *, name_files: bool) -> Outcomes:
         """In order. Each part is read while the one before it is fitted, and no sooner."""
-        with ThreadPoolExecutor(1) as reader:
+        with with_own_copies(parts) as parts, ThreadPoolExecutor(1) as reader:
             read = partial(read_part, name_file=name_files, detector=settings.detector)
             reads = (reader.submit(read, part) for part in parts.values())
             ahead = next(reads, None)

@@ -1,4 +1,4 @@
-"""Gathering the voxels that share a cell or a slice."""
+"""Gathering the rows that share a key, such as the voxels of a cell or a slice."""
 
 from typing import NamedTuple
 

@@ -1,5 +1,6 @@
 import errno
 import json
+import os
 import signal
 import socket
 import sys
@@ -11,7 +12,7 @@ from distributed import Client, KilledWorker
 
 from jaxtrack import InputError
 from jaxtrack.io import read_table
-from jaxtrack.jobs.cluster import Cluster
+from jaxtrack.jobs.cluster import Cluster, connect
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
@@ -133,3 +134,10 @@ def test_dask_is_needed_only_for_a_cluster(fit, split, monkeypatch):
         monkeypatch.setitem(sys.modules, module, None)
     assert fit(*split(1)).exit_code == 0
     assert "needs the 'cluster' extra" in fit(*split(1), "--workers", "2").stderr
+
+
+def test_local_workers_do_not_each_claim_a_gpu(monkeypatch):
+    monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE", raising=False)
+    with connect(None, 1) as cluster:
+        setting = cluster._client.submit(os.getenv, "XLA_PYTHON_CLIENT_PREALLOCATE").result()
+    assert setting == "false"
