@@ -22,6 +22,7 @@ _PUBLIC = {
     "simulate": "simulation.run",
     "simulate_hits": "simulation.traceable",
     "read": "io",
+    "enable_cache": "runtime.cache",
 }
 _SUBPACKAGES = ("theory", "design", "plot")
 __all__ = ["__version__", *_PUBLIC, *_SUBPACKAGES]

@@ -55,3 +55,18 @@ print(os.environ.get("JAX_COMPILATION_CACHE_DIR"))
 """
     folder = python(code, JAXTRACK_CACHE=setting, XDG_CACHE_HOME=str(tmp_path))
     assert folder == str(tmp_path / "jaxtrack" if kept else None)
+
+
+def test_python_switches_the_cache_on_even_after_jax_has_compiled(tmp_path):
+    code = f"""
+import jax, jaxtrack as jt
+jax.jit(lambda x: x - 1)(1)
+try:
+    jt.enable_cache({__file__!r})
+except jt.InputError as error:
+    assert "another folder" in str(error)
+    print(jt.enable_cache())
+jax.jit(lambda x: x + 1)(1)
+"""
+    assert python(code, JAXTRACK_CACHE=str(tmp_path)) == str(tmp_path)
+    assert len(list(tmp_path.glob("*lambda*"))) == 1
