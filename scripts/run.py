@@ -1,7 +1,8 @@
-"""Install jaxtrack into .venv in this checkout, and run its example or its tests.
+"""Install jaxtrack into .venv in this checkout, and run its example, its tests or Sphinx.
 
     python3 scripts/run.py example
-    python3 scripts/run.py test [pytest's arguments]
+    python3 scripts/run.py test [pytest's arguments]    # without the slow tests, unless -m says so
+    python3 scripts/run.py site                         # into build/site
 
 It needs only Python 3.11 or later, and installs again only when pyproject.toml has changed.
 """
@@ -17,6 +18,7 @@ VENV = ROOT / ".venv"
 PYTHON = VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 STAMP = VENV / "jaxtrack-installed.txt"
 OLDEST = (3, 11)
+EXTRAS = ["", "[dev]", "[dev,docs]"]  # each includes those before it
 
 
 def main(arguments: "list[str]") -> int:
@@ -27,7 +29,10 @@ def main(arguments: "list[str]") -> int:
         return python("-m", "jaxtrack", "example")
     if arguments[:1] == ["test"]:
         install("[dev]")
-        return python("-m", "pytest", "-n", "2", *arguments[1:])
+        return python("-m", "pytest", "-n", "2", "-m", "not slow", *arguments[1:])
+    if arguments == ["site"]:
+        install("[dev,docs]")
+        return python("-m", "sphinx", "-q", "-W", "-E", "-c", "docs/site", ".", "build/site")
     print(__doc__)
     return 0 if arguments in (["-h"], ["--help"]) else 2
 
@@ -37,7 +42,8 @@ def install(extras: str) -> None:
     # An editable installation points at the checkout, so moving that counts as a change.
     state = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + bytes(ROOT)).hexdigest()
     installed = STAMP.read_text() if STAMP.is_file() else None
-    if installed in (state + extras, state + "[dev]") and works("-c", ""):
+    enough = [state + more for more in EXTRAS[EXTRAS.index(extras) :]]
+    if installed in enough and works("-c", ""):
         return
     if not works("-m", "pip", "--version"):
         make_environment()

@@ -23,7 +23,13 @@ def test_it_installs_only_what_is_missing(calls, tmp_path):
     (tmp_path / "pyproject.toml").write_text("two")
     run.main(["example"])
     assert [words[-1] for words in calls if "pip" in words] == [".", ".[dev]", "."]
-    assert ("-m", "pytest", "-n", "2", "-k", "a b") in calls
+    assert ("-m", "pytest", "-n", "2", "-m", "not slow", "-k", "a b") in calls
+
+
+def test_the_tools_of_the_site_come_only_with_it(calls):
+    for words in (["test"], ["site"], ["test"], ["example"], ["site"]):
+        run.main(words)
+    assert [words[-1] for words in calls if "pip" in words] == [".[dev]", ".[dev,docs]"]
 
 
 def test_a_failed_installation_is_not_remembered(calls, monkeypatch):
