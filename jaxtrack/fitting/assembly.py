@@ -18,7 +18,7 @@ def assemble(given: Tracks, n_cleaned: np.ndarray, result: Result, settings: Set
     columns = _interval("p", numbers.momentum)
     columns |= {"status": WORDS.take(result.status), "n_hits": n_hits}
     columns |= {"length": numbers.length, "chi2": numbers.chi2}
-    columns["ndf"] = (n_hits - 2) * given.views * fitted
+    columns["ndf"] = result.ndf.astype(int)
     for name, axis in zip("xyz", axis_order(given), strict=True):
         columns[f"direction_{name}"] = numbers.direction[axis]
     columns["sigma_angle"] = numbers.sigma_angle

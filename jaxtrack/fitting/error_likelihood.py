@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrack.inference.posterior import Posterior
-from jaxtrack.inference.preparation import RawHits, prepare
+from jaxtrack.inference.preparation import prepare
 from jaxtrack.inference.setup import Options, Setup
 from jaxtrack.numerics import row, running_sum
 from jaxtrack.runtime.kernel import Kernel
-from jaxtrack.tracks.hits import SMALLEST_ERROR
+from jaxtrack.tracks.hits import SMALLEST_ERROR, RawHits
 from jaxtrack.tracks.path import Path
 from jaxtrack.tracks.rows import Rows
 
@@ -31,7 +31,7 @@ def four_views(options: Options, setup: Setup, raw: Rows[RawHits]) -> Views:
     """Two views do not see how errors correlate between them. Their two diagonals do."""
     prepared = prepare(options, setup, raw)
     segment = prepared.selection.points.values.segment
-    hits = Rows(prepared.hits.values._replace(segment=segment), raw.n)
+    hits = Rows(prepared.hits.values._replace(segment=segment), prepared.hits.n)
     path, track = options.trace(hits, setup.detector)
 
     def with_diagonals(x: Array) -> Array:
@@ -48,7 +48,7 @@ def four_views(options: Options, setup: Setup, raw: Rows[RawHits]) -> Views:
         jnp.where(norm > 0, square / norm, 1) * hits.values.variance[:, axis, None]
         for axis, square in enumerate(squares)
     )
-    return Views(path._replace(rise=with_diagonals(path.rise)), variances)
+    return Views(path._replace(rise=with_diagonals(path.rise), slopes=None), variances)
 
 
 def _sum_around(steps: Array) -> Array:

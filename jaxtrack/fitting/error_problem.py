@@ -43,8 +43,8 @@ class ErrorProblem:
         good = judged.kept if judged.scale is None else judged.kept & (judged.scale <= 2)
         # If most hits seem bad, it is the starting error that is wrong.
         self.bad_share = 1 - good.sum() / judged.kept.sum()
-        segments = {} if judged.segment is None else {"module": judged.segment}
-        kept = replace(tracks, hit_columns=segments)
+        segments = {} if judged.segment is None else {"segment": judged.segment}
+        kept = replace(tracks, hit_columns=tracks.hit_columns | segments)
         kept = kept.keep_hits(good if self.bad_share < 0.5 else judged.kept).take(usable)
         self.prepared = prepared
         lengths = padded_lengths(tracks.n_hits, shape_cost=np.inf)

@@ -55,12 +55,14 @@ class Examination:
 
     Attributes:
         fit: the track's row, as `fit` gives it.
-        hits, strays: (n, 3) the hits that were used, and those left out as outliers.
+        hits, strays: (n, 3) the hits that were used, and those left out as outliers. The first
+            are aligned, one for each layer, and a strip's has its other coordinate from the track.
         distance: (hits,) along the track, in cm.
         axes: (hits, views, 3) the transverse unit vector of each view.
         filtered: from the hits so far. NaN at the first hit, which gives no direction.
         smoothed: from all hits.
         pulls: (hits, views) each hit's offset from the smoothed track over its expected size.
+            For strips and long pixels the columns are the hit's own coordinates, or NaN.
         p, log_posterior: the curve over the momentum at the first hit, 0 at its maximum. It is
             that of the scattering alone, without straggling or range.
         fwhm: the curve's full width at half maximum in MeV/c. Infinite if it is open above.
@@ -130,14 +132,15 @@ def examine_with(given: Tracks, settings: Settings) -> Examination:
     if prepared.own_variance is not None:
         scale = scale * for_each_hit(prepared, prepared.own_variance)
     segment = np.zeros(len(keep), np.int32) if segment is None else segment
-    kept = replace(used, hit_columns={"module": segment}).keep_hits(keep)
+    kept = replace(used, hit_columns=used.hit_columns | {"segment": segment}).keep_hits(keep)
     hits = block_of(kept, settings).hits
     scales = hits._replace(values=scale[keep])
     unbunched = runner_for(given, settings, bunching=False)
-    found = unbunched.once(states_at_hits, hits, scales, choice, pilot.log_p[choice[0]]).values
-    found = jax.tree.map(lambda x: x[..., 0], found)
+    found = unbunched.once(states_at_hits, hits, scales, choice, pilot.log_p[choice[0]])
+    found, n = jax.tree.map(lambda x: x[..., 0], found)
 
-    n, order = len(kept.points), axis_order(given)
+    order = axis_order(given)
+    places = found.points[:n, order]
     step = np.minimum(np.arange(n), n - 2)  # each hit takes the frame of the step that leaves it
     tangent = np.concatenate(found.frames.tangent, axis=1)[step][:, order]
     axes = np.stack(found.frames.axes, axis=2)[step][..., order]
@@ -146,27 +149,26 @@ def examine_with(given: Tracks, settings: Settings) -> Examination:
         offset, slope, aa, ab, bb = np.broadcast_arrays(*(x[:n] for x in state))
         direction = tangent + np.einsum("nv,nvi->ni", slope - found.frames.slope[step], axes)
         return States(
-            kept.points + np.einsum("nv,nvi->ni", offset, axes),
+            places + np.einsum("nv,nvi->ni", offset, axes),
             direction / np.linalg.norm(direction, axis=1, keepdims=True),
             np.stack([aa, ab, ab, bb], axis=-1).reshape(n, -1, 2, 2),
         )
 
     filtered = [np.concatenate([np.nan * x[:1], x[1:]]) for x in found.filtered]
-    room = np.maximum(found.variance - found.smoothed.aa, 1e-12 * found.variance)
     goodness = result.numbers.goodness
     return Examination(
         fit=fit,
-        hits=kept.points,
+        hits=places,
         strays=used.points[~keep],
         distance=np.concatenate([[0], np.cumsum(found.length[: n - 1, 0])]),
         axes=axes,
         filtered=in_space(filtered),
         smoothed=in_space(found.smoothed),
-        pulls=(-found.smoothed.offset / np.sqrt(room))[:n],
+        pulls=found.pulls[:n],
         p=p,
         log_posterior=curve - curve.max(),
         fwhm=_full_width(p, curve - curve.max()),
-        weights=1 / scale[keep],
+        weights=1 / scale[keep][:n],
         breaks=np.flatnonzero(np.diff(segment[keep])) + 1,
         spectrum=None if goodness is None else Spectrum(*np.array(goodness[-2:])[..., 0]),
     )

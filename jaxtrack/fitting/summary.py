@@ -81,7 +81,10 @@ class Summary:
         if not self.spaced or settings.unordered:
             return None
         spacing, pitch = np.exp(self.log_spacing / self.spaced), float(settings.detector.pitch)
-        if 0.1 < spacing / pitch < 5:
+        if not settings.detector.is_bulk:  # layers may come in close pairs
+            gaps = np.diff(settings.detector.z[np.flatnonzero(settings.detector.active)])
+            pitch = max(pitch, float(np.quantile(gaps, 0.75, method="lower")))
+        if 0.1 * float(settings.detector.pitch) < spacing < 5 * pitch:
             return None
         unit = min(_UNITS, key=lambda u: abs(np.log(spacing / pitch / _UNITS[u])))
         return (

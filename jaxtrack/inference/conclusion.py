@@ -45,6 +45,7 @@ class Result(NamedTuple):
     status: Int[Array, " tracks"]
     fitted: Bool[Array, " tracks"]
     n_hits: Float[Array, " tracks"]
+    ndf: Float[Array, " tracks"]
     n_breaks: Int[Array, " tracks"] | None
     hypothesis: Int[Array, " tracks"]
     numbers: Numbers
@@ -104,7 +105,8 @@ def conclude(
     )
     fitted &= sound
     numbers = jax.tree.map(lambda x: jnp.where(fitted, x, jnp.nan), numbers)
-    return Result(status, fitted, trajectory.n_hits, trajectory.n_breaks, best, numbers)
+    ndf = jnp.where(fitted, trajectory.ndf, 0)
+    return Result(status, fitted, trajectory.n_hits, ndf, trajectory.n_breaks, best, numbers)
 
 
 def _best_row(table: Alternatives) -> Alternatives:

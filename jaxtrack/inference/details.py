@@ -2,19 +2,21 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxtrack.inference.posterior import Posterior
-from jaxtrack.inference.preparation import RawHits, prepare
+from jaxtrack.inference.preparation import prepare
 from jaxtrack.inference.setup import Options, Setup
 from jaxtrack.inference.tails import curve_with_tails, posterior_of
+from jaxtrack.inference.trajectory import Evidence
 from jaxtrack.kalman.smoother import Site, smooth
 from jaxtrack.kalman.step import State
 from jaxtrack.numerics import row
 from jaxtrack.tracks.cells import Cells
+from jaxtrack.tracks.hits import RawHits
 from jaxtrack.tracks.rows import Rows
+from jaxtrack.tracks.series import Series
 from jaxtrack.tracks.unroll import Frames
 
 
@@ -28,18 +30,20 @@ class ViewState(NamedTuple):
     bb: Array
 
     @classmethod
-    def of(cls, state: State) -> "ViewState":
-        return cls(*state.mean[:2], *state.covariance[0], *state.covariance[1])
+    def of(cls, series: Series, state: State) -> "ViewState":
+        covariance = series.covariance_in_views(state.covariance)
+        return cls(*series.in_views(state.mean), *covariance[0], *covariance[1])
 
 
 class AtHits(NamedTuple):
     """Arrays of (hits, 1 or views, tracks). A hit has the frame of the step that leaves it."""
 
+    points: Array
     length: Array
-    variance: Array
     frames: Frames
     filtered: ViewState
     smoothed: ViewState
+    pulls: Array
 
 
 def states_at_hits(
@@ -53,18 +57,23 @@ def states_at_hits(
     """The filter and the smoother at this momentum. All lanes take the first one's hypothesis."""
     prepared = prepare(options, setup, raw)
     segment = prepared.selection.points.values.segment
-    hits = Rows(prepared.hits.values._replace(segment=segment, scale=scale.values), raw.n)
+    hits = Rows(prepared.hits.values._replace(segment=segment, scale=scale.values), prepared.hits.n)
     path, unrolled = options.trace(hits, setup.detector)
     strength = Posterior.of(path, *row(setup.hypotheses, hypothesis[0])).strength(log_p)
 
     def record(site: Site) -> Any:
-        return ViewState.of(site.filtered), ViewState.of(site.smoothed())
+        return ViewState.of(series, site.filtered), ViewState.of(series, site.smoothed())
 
-    states = smooth(path.series().state_space(), strength, record)[1]
-    length, frames = jax.tree.map(
-        lambda x: jnp.concatenate([x, x[-1:]]), (path.length, unrolled.frames)
-    )
-    return Rows(AtHits(length, path.variance, frames, *states), hits.n)
+    series = path.series()
+    filtered, smoothed = smooth(series.state_space(), strength, record)[1]
+    if path.coordinates is None:
+        room = jnp.maximum(path.variance - smoothed.aa, 1e-12 * path.variance)
+        pulls = -smoothed.offset / jnp.sqrt(room)
+    else:
+        score, precision = (x[:, :2] for x in Evidence.along(path, strength).hits)
+        pulls = jnp.where(path.coordinates.valid > 0, score / jnp.sqrt(precision), jnp.nan)
+    length, frames = jnp.concatenate([path.length, path.length[-1:]]), unrolled.frames_at_hits()
+    return Rows(AtHits(unrolled.points, length, frames, filtered, smoothed, pulls), hits.n)
 
 
 def log_posterior_curve(

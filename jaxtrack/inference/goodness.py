@@ -34,8 +34,8 @@ class Goodness(NamedTuple):
 
 
 def goodness_of(pulls: Array, counted: Array, backward: Array) -> Goodness:
-    """From the (cells, views, tracks) normalised innovations, and which cells count."""
-    pulls = jnp.where(counted[:, None], pulls.clip(-_LARGEST_PULL, _LARGEST_PULL), 0)
+    """From the (cells, measurements, tracks) normalised innovations, and which of them count."""
+    pulls = jnp.where(counted, pulls.clip(-_LARGEST_PULL, _LARGEST_PULL), 0)
     power, degrees = _haar_bands(pulls, counted.astype(pulls.dtype))
     some, total = jnp.maximum(degrees, 1), jnp.maximum(degrees.sum(0), 1)
     level = power.sum(0) / total + 1e-30
@@ -46,7 +46,7 @@ def goodness_of(pulls: Array, counted: Array, backward: Array) -> Goodness:
 
     band = jnp.arange(BANDS, dtype=pulls.dtype)[:, None]
     place = jnp.arange(len(pulls), dtype=pulls.dtype)[:, None]
-    along = _trend(place, (pulls**2).sum(1) / level, counted * pulls.shape[1])
+    along = _trend(place, (pulls**2).sum(1) / level, counted.sum(1, dtype=pulls.dtype))
     across = _trend(band, power / level, degrees)
     return Goodness(probability, -across, jnp.where(backward, along, -along), power, degrees)
 
@@ -61,8 +61,8 @@ def _haar_bands(pulls: Array, counted: Array) -> tuple[Array, Array]:
         bands.append(((pulls[::2] - pulls[1::2]) * 0.5**0.5, counted))
         pulls = (pulls[::2] + pulls[1::2]) * 0.5**0.5
     bands.append((pulls, counted))
-    power = jnp.stack([((x**2).sum(1) * whole).sum(0) for x, whole in bands])
-    return power, jnp.stack([whole.sum(0) * pulls.shape[1] for _, whole in bands])
+    power = jnp.stack([(x**2 * whole).sum((0, 1)) for x, whole in bands])
+    return power, jnp.stack([whole.sum((0, 1)) for _, whole in bands])
 
 
 def _trend(x: Array, chi2: Array, degrees: Array) -> Array:

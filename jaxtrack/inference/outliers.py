@@ -15,9 +15,9 @@ from jaxtrack.tracks.hits import Hits
 from jaxtrack.tracks.path import Path
 from jaxtrack.tracks.rows import Rows
 
-# A good hit has a squared pull above this once in 10^4 times, with one view and with two. It is
+# A good hit has a squared pull above this once in 10^4 times, with one to four measurements. It is
 # also where a 1% chance of lying anywhere within ten errors becomes the likelier explanation.
-_THRESHOLD = {1: 15.1, 2: 18.4}
+_THRESHOLD = (15.1, 18.4, 21.1, 23.5)
 _BREAK = 1.4  # times that threshold, which a step exceeds by chance a few times in a million
 _KINK = 100  # the rival explanation is a kick of this many times the usual variance
 _NEARBY = 3  # points on each side, whose residuals one cause can raise
@@ -42,12 +42,15 @@ def judge(hits: Rows[Hits], path: Path, strength: Array, evidence: Evidence | No
         path = path._replace(correlation=None)
         evidence = Evidence.along(path, strength)
     score, precision = evidence.hits
-    views = score.shape[1]
-    misfit, threshold = (score**2 / (precision + 1e-30)).sum(1) * hits.real, _THRESHOLD[views]
+    misfit = (score**2 / (precision + 1e-30)).sum(1) * hits.real
+    measured = _measured(path)
+    threshold = jnp.asarray(_THRESHOLD, misfit.dtype)[measured - 1]
     kink = _kink_gain(path, strength, evidence)
 
     # If the stated hit error is too small, every pull is large: judge against the track's own.
-    typical = jnp.maximum(jnp.minimum(misfit, 5 * views).sum(0) / (views * hits.n), 1)
+    typical = jnp.maximum(
+        jnp.minimum(misfit, 5 * measured).sum(0) / (measured * hits.real).sum(0), 1
+    )
     outliers = (misfit > threshold * typical) & (misfit > kink + threshold / 4)
     outliers &= misfit > 0.6 * _largest(misfit, 1)
     if hits.values.scale is None:
@@ -66,6 +69,14 @@ def judge(hits: Rows[Hits], path: Path, strength: Array, evidence: Evidence | No
     if hits.values.count is not None:  # a bunch that is off only loses weight
         outliers &= hits.values.count == 1
     return Verdict(outliers & ~near_break, breaks, scale)
+
+
+def _measured(path: Path) -> Array:
+    """How many numbers each hit gives."""
+    views = path.rise.shape[1]
+    count = views if path.coordinates is None else path.coordinates.valid.sum(1)
+    count += 0 if path.slopes is None else views * path.slopes.valid[:, 0]
+    return jnp.asarray(count, jnp.int32)
 
 
 def _kink_gain(path: Path, strength: Array, evidence: Evidence) -> Array:

@@ -12,7 +12,7 @@ from jaxtrack.inference.energy_loss import by_range
 from jaxtrack.inference.interpolation import Samples
 from jaxtrack.inference.outliers import judge
 from jaxtrack.inference.posterior import Interval, Posterior, ScatteringFit
-from jaxtrack.inference.preparation import FEWEST_HITS, Judgement, Selection
+from jaxtrack.inference.preparation import Judgement, Selection, has_too_few
 from jaxtrack.inference.search import EDGE, Found, by_autodiff, by_differences, rough_peak, search
 from jaxtrack.inference.setup import Hypothesis, Options, Setup
 from jaxtrack.inference.status import Status
@@ -69,12 +69,11 @@ def fit_pilot(
     likeliest = height.argmax(0)
     strength = pick(strengths, likeliest)
     trajectory, evidence = follow(path, strength, unrolled.end_frames, hits)
-    status = jnp.where(
-        (status == Status.ok) & (hits.n < FEWEST_HITS), int(Status.too_few_hits), status
-    )
+    status = jnp.where((status == Status.ok) & has_too_few(hits), int(Status.too_few_hits), status)
     usable = status == Status.ok
     doubles_back = usable & unrolled.doubles_back
-    dropped, cut = left_out(hits, unrolled.turns_back & usable, setup.hypotheses.backward)
+    in_space = Rows(hits.values._replace(position=unrolled.points), hits.n)
+    dropped, cut = left_out(in_space, unrolled.turns_back & usable, setup.hypotheses.backward)
     # Only a particle that scatters much can have curled.
     scattering = (strength * path.radiation_lengths).sum((0, 1)) * points.n / hits.n
     disordered = doubles_back | (usable & selection.cut_short & ~(scattering > CURLING))

@@ -93,9 +93,10 @@ class Posterior(NamedTuple):
     def rough(self, prior: Prior | None = None) -> Curve:
         """`gaussian`, good enough to find its peaks and three times as fast.
 
-        It is in float32, and the momentum changes only every few steps.
+        It is in float32, unless the views are coupled, and the momentum changes every few steps.
         """
-        (path, slowing), steps = as_precision(self, "float32"), len(self.path.length)
+        precision = "float32" if self.path.coordinates is None else "float64"
+        (path, slowing), steps = as_precision(self, precision), len(self.path.length)
         if slowing.remaining is not None:
             padding = [(0, -steps % _STRIDE)] + [(0, 0)] * (path.valid.ndim - 1)
             weighted, weight = (
@@ -106,7 +107,7 @@ class Posterior(NamedTuple):
         coarse = Posterior(path, slowing)
 
         def curve(log_p: Array) -> Array:
-            strength = slowing.strength(coarse.momenta(log_p.astype("float32"))[0])
+            strength = slowing.strength(coarse.momenta(log_p.astype(precision))[0])
             if slowing.remaining is not None:
                 strength = jnp.repeat(strength, _STRIDE, axis=0)[:steps]
             value = misfit(path.series().for_trials().state_space(), strength).log_likelihood
@@ -131,7 +132,7 @@ class Posterior(NamedTuple):
 
         space = path.per_step().series().for_trials().state_space()
         value, squares = gaussian_sum.log_likelihood(
-            space, law, len(path.length) if steps is None else steps
+            space, law, len(path.length) if steps is None else steps, 1 + options.coupled
         )
         # The score's skewness puts the median of the maximum-likelihood variance too low. Adding
         # its third cumulant over six times its variance undoes that (Kenne Pagui, Salvan and

@@ -15,19 +15,11 @@ from jaxtrack.numerics import running_sum
 from jaxtrack.physics.slowing import scattering_strength
 from jaxtrack.precision import as_precision
 from jaxtrack.tracks.bunches import bunch
-from jaxtrack.tracks.hits import SMALLEST_ERROR, Hits
-from jaxtrack.tracks.layers import find_layers
+from jaxtrack.tracks.hits import SMALLEST_ERROR, Hits, RawHits
 from jaxtrack.tracks.rows import Rows, compacted
+from jaxtrack.tracks.stack_hits import stack_hits
 
 FEWEST_HITS = 3  # two fix a line, and say nothing of scattering
-
-
-class RawHits(NamedTuple):
-    """Finite positions in cm, and the errors and the module of each hit, if those are given."""
-
-    position: Float[Array, "hits 3 tracks"]
-    sigma: Float[Array, "hits 3 tracks"] | None = None
-    module: Int[Array, "hits tracks"] | None = None
 
 
 class Block(NamedTuple):
@@ -75,18 +67,22 @@ class Prepared(NamedTuple):
 
 def prepare(options: Options, setup: Setup, raw: Rows[RawHits]) -> Prepared:
     """The hits as all later stages take them, and the status of tracks that cannot be fitted."""
-    detector, (position, sigma, module), n = setup.detector, raw.values, raw.n
-    if options.views == 1:
-        position = jnp.where(jnp.arange(3)[:, None] == 1, 0, position)
-    status, layer = jnp.full_like(n, Status.ok), None
-    if not detector.is_bulk:
-        layer, off_plane, out_of_order = find_layers(Rows(position[:, 2], n), detector)
+    detector, status = setup.detector, jnp.full_like(raw.n, Status.ok)
+    if detector.is_bulk:
+        hits = _bulk_hits(raw, detector)
+    else:
+        raw = Rows(raw.values._replace(position=_in_view(options, raw.values.position)), raw.n)
+        hits, off_plane, out_of_order = stack_hits(
+            raw, detector, views=options.views, coupled=options.coupled
+        )
         status = jnp.where(out_of_order, int(Status.out_of_order), status)
         status = jnp.where(off_plane, int(Status.off_plane), status)
-    status = jnp.where(n < FEWEST_HITS, int(Status.too_few_hits), status)
+    too_few = (raw.n < FEWEST_HITS) | ((status == Status.ok) & has_too_few(hits))
+    status = jnp.where(too_few, int(Status.too_few_hits), status)
 
-    variance = _variance(options, detector, sigma, layer)
-    hits = Rows(Hits(position, variance, layer, segment=module), n)
+    position, n = _in_view(options, hits.values.position), hits.n
+    variance = _along_needed_axes(options, hits.values.variance)
+    hits = Rows(hits.values._replace(position=position, variance=variance), n)
     own = None
     if options.bunching:
         correlation = detector.correlation if options.correlated else None
@@ -113,18 +109,36 @@ def prepare(options: Options, setup: Setup, raw: Rows[RawHits]) -> Prepared:
     )
 
 
-def _variance(
-    options: Options, detector: Detector, sigma: Array | None, layer: Array | None
-) -> Array:
-    """(hits or 1, 3 or 1, tracks or 1), from the hits' own errors or else the detector's."""
-    if sigma is not None:
-        x, y, z = (sigma[:, axis] for axis in range(3))
-    elif layer is None:
-        x, y, z = detector.sigma[:, None, None]
-    else:
-        x, y, z = (column[layer] for column in detector.sigma.T)
-    axes = [x, y if options.views == 2 else x, x if options.paraxial else z]
-    return jnp.stack(axes[:1] if options.isotropic else axes, axis=1) ** 2 + SMALLEST_ERROR**2
+def has_too_few(hits: Rows[Hits]) -> Array:
+    """Whether nothing is left to show scattering once the hits have fixed a line."""
+    few, measured = hits.n < FEWEST_HITS, hits.values.measured
+    return few if measured is None else few | ((measured.sum(1) * hits.real).sum(0) <= 4)
+
+
+def _bulk_hits(raw: Rows[RawHits], detector: Detector) -> Rows[Hits]:
+    """Modules that the detector has placed are moved, and no longer break a track."""
+    position, sigma, module, segment, *_ = raw.values
+    if module is not None and detector.modules:
+        own = module[..., None] == jnp.asarray(detector.modules)
+        shift = jnp.asarray(detector.shift)[own.argmax(-1)].swapaxes(1, 2)
+        position += jnp.where(own.any(-1)[:, None], shift, 0)
+        module = jnp.where(own.any(-1), detector.modules[0], module)
+    sigma = jnp.asarray(detector.sigma)[None, :, None] if sigma is None else sigma
+    segment = module if segment is None else segment
+    return Rows(Hits(position, sigma**2 + SMALLEST_ERROR**2, segment=segment), raw.n)
+
+
+def _in_view(options: Options, position: Array) -> Array:
+    return position if options.views == 2 else jnp.where(jnp.arange(3)[:, None] == 1, 0, position)
+
+
+def _along_needed_axes(options: Options, variance: Array) -> Array:
+    """An axis that the fit does not see takes the error along x, which may then stand for all."""
+    x, y, z = (variance[:, axis] for axis in range(3))
+    if options.isotropic:
+        return (x if options.views == 1 else (x + y) / 2)[:, None]
+    z = x if options.paraxial else z
+    return jnp.stack([x, y if options.views == 2 else x, z], axis=1)
 
 
 def _most_scattering(setup: Setup, from_first: Array, to_last: Array) -> Array:

@@ -8,7 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxtrack.detector.crossing import materials_of
 from jaxtrack.detector.geometry import Detector
+from jaxtrack.errors import InputError
 from jaxtrack.numerics import row
 from jaxtrack.physics.checks import is_traced
 from jaxtrack.physics.materials import Material
@@ -32,6 +34,7 @@ class Options:
     Attributes:
         correlated: whether hit errors correlate from one hit to the next.
         isotropic: whether they are the same all round, so that the views share a covariance.
+        coupled: whether strips or long pixels make the filter follow both views together.
         with_range: whether any track may be said to stop.
         both_directions: whether each particle has two hypotheses, forward and then backward.
         differentiable: converge to rounding, which costs more, so that derivatives are exact.
@@ -42,6 +45,7 @@ class Options:
     materials: tuple[Material, ...]
     correlated: bool = False
     isotropic: bool = False
+    coupled: bool = False
     paraxial: bool = False
     bunching: bool = False
     with_range: bool = False
@@ -50,14 +54,29 @@ class Options:
     precision: str = "float64"
     differentiable: bool = False
 
+    @classmethod
+    def of(
+        cls, detector: Detector, model: Model, views: int, precision: str = "float64"
+    ) -> "Options":
+        """What follows from a detector whose numbers may be traced."""
+        coupled = views == 2 and detector.couples_views
+        if coupled and precision != "float64":
+            if detector.strips:
+                raise InputError("Strips need precision='float64'.")
+            coupled = False
+        correlated = not coupled and is_correlated(detector)
+        materials = materials_of(detector)
+        return cls(model, views, materials, correlated, coupled=coupled, precision=precision)
+
     def rounded(self, arrays: T) -> T:
         """For the passes that are repeated. The rest stays in float64, so that a long track far
         from the origin is exact, and both precisions choose the same outliers and cells."""
         return as_precision(arrays, self.precision)
 
     def ample(self, arrays: T) -> T:
-        """For what only locates a peak or judges a fit: float32, unless derivatives are wanted."""
-        return as_precision(arrays, self.precision if self.differentiable else "float32")
+        """For what only locates a peak or judges a fit: float32, where that is safe."""
+        exact = self.differentiable or self.coupled
+        return as_precision(arrays, self.precision if exact else "float32")
 
     def trace(self, hits: Rows[Hits], detector: Detector) -> tuple[Path, Unrolled]:
         """Unroll prepared hits, and add the matter that they cross."""

@@ -11,20 +11,20 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrack.detector.crossing import materials_of
 from jaxtrack.detector.presets import DetectorLike, get_detector
 from jaxtrack.errors import InputError
 from jaxtrack.inference.estimator import estimate
 from jaxtrack.inference.likelihood import likelihood_of
-from jaxtrack.inference.preparation import FEWEST_HITS, Block, RawHits
+from jaxtrack.inference.preparation import FEWEST_HITS, Block
 from jaxtrack.inference.runner import InPlace
-from jaxtrack.inference.setup import Hypothesis, Options, Setup, is_correlated
+from jaxtrack.inference.setup import Hypothesis, Options, Setup
 from jaxtrack.numerics import SHORTCUTS
 from jaxtrack.physics.checks import checked_momentum, count, is_traced
 from jaxtrack.physics.models import get_model
 from jaxtrack.physics.particles import Particle, particle_name
 from jaxtrack.precision import as_floats, require_precision
 from jaxtrack.tracks.cleaning import LARGEST_COORDINATE
+from jaxtrack.tracks.hits import RawHits
 from jaxtrack.tracks.layers import find_layers
 from jaxtrack.tracks.rows import Rows, compacted
 
@@ -32,7 +32,7 @@ _SHORTFALL = 0.01  # the share of the track by which a range falls short at a co
 
 
 class Track(NamedTuple):
-    """A user's (hits, 3) points, which of them are hits, and what they are fitted with."""
+    """A user's (hits, 3 or 5) points, which of them are hits, and what they are fitted with."""
 
     points: Array
     mask: Array
@@ -40,17 +40,24 @@ class Track(NamedTuple):
 
     def block(self, options: Options, *, z_from_layers: bool = True) -> Block:
         """Without the rows that are no hits, as `tracks.cleaning` leaves them out on the host."""
-        points, detector = self.points[..., None], self.setup.detector
-        measured = jax.lax.stop_gradient(points[:, :: 3 - options.views])
-        real = self.mask[:, None] & (jnp.abs(measured) < LARGEST_COORDINATE).all(1)
-        hits = compacted((jnp.where(real[:, None], points, 0), measured), real)
-        points, measured = hits.values
+        rows, detector = self.points[..., None], self.setup.detector
+        known = jnp.abs(jax.lax.stop_gradient(rows)) < LARGEST_COORDINATE
+        if options.coupled:
+            real, blank = known[:, :2].any(1) & known[:, 2], jnp.nan
+        else:
+            real, blank = known[:, : 3 : 3 - options.views].all(1), 0
+        points = jnp.where(known[:, :3], rows[:, :3], blank)
+        slopes = jnp.where(known[:, 3:], rows[:, 3:], jnp.nan) if rows.shape[1] > 3 else None
+        hits = compacted(RawHits(points, slopes=slopes), real & self.mask[:, None])
+        measured = hits.values.position[:, :: 3 - options.views]
         moves = jnp.pad((measured[1:] != measured[:-1]).any(1), ((1, 0), (0, 0)), constant_values=1)
-        points, n = compacted(points, moves & hits.real)
+        raw, n = compacted(hits.values, moves & hits.real)
         if z_from_layers and not detector.is_bulk:
+            points = raw.position
             layer, off_plane, _ = find_layers(Rows(points[:, 2], n), detector)
-            points = jnp.where(off_plane, points, points.at[:, 2].set(detector.z[layer]))
-        return Block(Rows(RawHits(points), n))
+            on_layers = points.at[:, 2].set(jnp.asarray(detector.z)[layer])
+            raw = raw._replace(position=jnp.where(off_plane, points, on_layers))
+        return Block(Rows(raw, n))
 
 
 def estimate_momentum(
@@ -70,7 +77,9 @@ def estimate_momentum(
 
     Args:
         hits: (n, 3) in cm, in order of travel. In a stack, z only picks the layer, whose own z is
-            then used. Rows that are not finite, or repeat the hit before, are left out.
+            then used. Rows that are not finite, or repeat the hit before, are left out. A strip's
+            row may have NaN for the coordinate that it lacks, and a stereo strip's is any point on
+            it. Two more columns give the slopes tx and ty.
         mask: (n,) which rows are hits. By default all.
         views: 1 uses x and z alone.
         particle, model, radiation, paraxial, bunching, precision: as for `jaxtrack.fit`, but the
@@ -128,22 +137,18 @@ def checked_track(
     """The arguments of a function of one track, or an error that names the wrong one."""
     require_precision(precision)
     detector = get_detector(detector)
-    options = Options(
-        get_model(model),
-        count(views, "views", high=2),
-        materials_of(detector),
-        correlated=is_correlated(detector),
-        paraxial=bool(paraxial),
-        precision=precision,
-        differentiable=True,
+    options = Options.of(
+        detector, get_model(model), count(views, "views", high=2), precision=precision
     )
+    options = replace(options, paraxial=bool(paraxial), differentiable=True)
     name = particle_name(detector.particle if particle is None else particle)
     tables = options.model.range_tables(options.materials, name, radiation)
     try:
         points = (jnp if is_traced(hits) else np).asarray(hits, precision)
     except (TypeError, ValueError):
         points = np.empty(0)
-    if points.ndim != 2 or points.shape[1] != 3 or len(points) < FEWEST_HITS:
+    widths = (3,) if detector.sigma_slope is None else (3, 5)
+    if points.ndim != 2 or points.shape[1] not in widths or len(points) < FEWEST_HITS:
         raise InputError("Give one track as 3 or more rows of x, y, z: use jax.vmap for more.")
     mask = jnp.asarray(np.ones(len(points), bool) if mask is None else mask)
     if mask.shape != points.shape[:1] or mask.dtype != bool:

@@ -108,10 +108,17 @@ def _examined(options: Options, posterior: Posterior, log_p: Array) -> tuple[Kin
     # A hard kick belongs to the model. Unforeseen, it would pull the next cells all one way.
     beside = jnp.pad(significance, ((1, 1), (0, 0)))
     hard = (significance > _HARD_PULL**2) & (significance >= jnp.maximum(beside[2:], beside[:-2]))
-    _, (_, (new,)) = run_filter(space, usual + jnp.where(hard, square, 0)[:, None])
+    _, (_, innovations) = run_filter(space, usual + jnp.where(hard, square, 0)[:, None])
+    pulls = [new.value * new.precision**0.5 for new in innovations]
     counted = path.valid[1:] > 0 if path.jump is None else (path.valid * (path.jump == 0))[1:] > 0
+    if path.coordinates is not None:  # the first four only fix the start
+        counted &= running_sum(path.coordinates.valid.sum(1, keepdims=True))[1:-1] >= 4
+    tested = [
+        jnp.broadcast_to(counted & (new.precision > 0), pull.shape)
+        for new, pull in zip(innovations, pulls, strict=True)
+    ]
     goodness = goodness_of(
-        new.value * new.precision**0.5, counted[:, 0], posterior.slowing.backward
+        jnp.concatenate(pulls, 1), jnp.concatenate(tested, 1), posterior.slowing.backward
     )
     return _hardest_kink(path, significance, jnp.sqrt(square)), goodness
 

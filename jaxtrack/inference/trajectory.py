@@ -1,5 +1,6 @@
 """What the smoother says of a track at one momentum: its chi-square and its directions."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,10 @@ from jaxtrack.numerics import pick, row
 from jaxtrack.tracks.hits import Hits
 from jaxtrack.tracks.path import Path
 from jaxtrack.tracks.rows import Rows
+from jaxtrack.tracks.series import Series
 from jaxtrack.tracks.unroll import Frames
+
+_LEAST_SHARE = 0.02
 
 
 class Trajectory(NamedTuple):
@@ -23,6 +27,7 @@ class Trajectory(NamedTuple):
     n_breaks: Int[Array, " tracks"] | None
     length: Float[Array, " tracks"]
     chi2: Float[Array, " tracks"]
+    ndf: Float[Array, " tracks"]
     end_directions: Float[Array, "2 3 tracks"]
     end_variances: Float[Array, "2 tracks"]
 
@@ -34,13 +39,22 @@ class Evidence(NamedTuple):
     steps: Adjoint
 
     @classmethod
-    def at(cls, site: Site) -> "Evidence":
+    def at(cls, series: Series, site: Site) -> "Evidence":
+        """The residuals of all that a hit measures lie side by side, as those of views do."""
         gradient, curvature, _ = site.arriving
-        return cls(site.residuals[0], Adjoint(gradient[:2], curvature[:2]))
+        curvature = series.covariance_in_views(curvature)
+        if series.coupled:  # a view that is hardly measured must not seem to turn wildly
+            curvature = jax.tree.map(lambda x: x + _LEAST_SHARE * x[::-1], curvature)
+        hits = site.residuals[0]
+        if len(site.residuals) > 1:
+            each = (jnp.broadcast_arrays(*own) for own in site.residuals)
+            hits = Residual(*map(jnp.concatenate, zip(*each, strict=True)))
+        return cls(hits, Adjoint(series.in_views(gradient), curvature))
 
     @classmethod
     def along(cls, path: Path, strength: Array) -> "Evidence":
-        return smooth(path.series().state_space(), strength, cls.at)[1].by_step()
+        series = path.series()
+        return smooth(series.state_space(), strength, partial(cls.at, series))[1].by_step()
 
     def by_step(self) -> "Evidence":
         """No step leads to the first site."""
@@ -57,12 +71,13 @@ def follow(
     """Filter and smooth, with this scattering strength in each step."""
 
     def record(site: Site) -> Any:
-        (new,), state = site.innovations, site.filtered
-        return new.value**2 * new.precision, _slope(state), Evidence.at(site)
+        chi2 = sum(new.value**2 * new.precision for new in site.innovations)
+        return chi2, _slope(series, site.filtered), Evidence.at(series, site)
 
     path, strength, ends, hits = jax.lax.stop_gradient((path, strength, ends, hits))
-    first, (chi2, slopes, evidence) = smooth(path.series().state_space(), strength, record)
-    at_ends = _slope(first.smoothed()), pick(slopes, hits.n - 1)
+    series = path.series()
+    first, (chi2, slopes, evidence) = smooth(series.state_space(), strength, record)
+    at_ends = _slope(series, first.smoothed()), pick(slopes, hits.n - 1)
     slope, variance = jax.tree.map(lambda *both: jnp.stack(both), *at_ends)
     axes = zip(ends.tangent, ends.axes, strict=True)
     turned = [along[:, 0] + (across * (slope - ends.slope)).sum(1) for along, across in axes]
@@ -73,17 +88,21 @@ def follow(
         bad = hits.real & (scale > 1)
         usual = jnp.minimum(within, chi2.shape[1] * (count - 1))
         within = jnp.where(bad & (3 * bad.sum(0) < hits.n), usual, within)
+    members = hits.values.members if count is None else count
+    n_hits = jnp.where(hits.real, 1.0 if members is None else members, 0).sum(0)
+    in_bunches = 0 if count is None else (n_hits - hits.n) * path.rise.shape[1]
     trajectory = Trajectory(
-        jnp.where(hits.real, 1.0 if count is None else count, 0).sum(0),
+        n_hits,
         None if path.jump is None else (path.jump > 0).sum((0, 1)),
         path.total_length()[0],
         jnp.where(hits.real, chi2.sum(1) + (0 if within is None else within), 0).sum(0),
+        series.degrees_of_freedom() + in_bunches,
         direction / jnp.linalg.norm(direction, axis=1, keepdims=True),
         variance.mean(1),
     )
     return trajectory, evidence.by_step()
 
 
-def _slope(state: State) -> tuple[Array, Array]:
+def _slope(series: Series, state: State) -> tuple[Array, Array]:
     """With its variance."""
-    return state.mean[1], state.covariance[1][1]
+    return series.in_views(state.mean)[1], series.covariance_in_views(state.covariance)[1][1]

@@ -97,7 +97,7 @@ class Cluster:
             tasks = {n: partial(_fit, part, settings, name_files) for n, part in ready.items()}
             yield from self._results(tasks)
 
-    def _results(self, tasks: dict[int, Callable[[], Any]]) -> Generator[Any, None, None]:
+    def _results(self, tasks: Mapping[int, Callable[[], Any]]) -> Generator[Any, None, None]:
         """Each task's number and value as it finishes, with its warnings repeated here."""
         try:
             with closing(self._completed(tasks)) as completed:
@@ -112,7 +112,7 @@ class Cluster:
                 raise
             raise InputError(f"The cluster cannot load the work: {_SAME_ENVIRONMENT}") from error
 
-    def _completed(self, tasks: dict[int, Callable[[], Any]]) -> Generator[Any, None, None]:
+    def _completed(self, tasks: Mapping[int, Callable[[], Any]]) -> Generator[Any, None, None]:
         from distributed import KilledWorker, as_completed
 
         waiting = deque(tasks)

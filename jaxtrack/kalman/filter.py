@@ -35,6 +35,11 @@ class StateSpace(NamedTuple):
     step: Callable[[Any, Any], Step]
     starts_in_two: bool = False
 
+    @property
+    def tests_at_start(self) -> bool:
+        """Whether the first two sites may measure more than it takes to fix the state."""
+        return not self.starts_in_two or len(self.first) > 1
+
     def second_site(self, step: Step) -> tuple[State, tuple[Innovation, ...]]:
         """The filtered state after the first step, in the shapes that a scan must carry."""
         state, innovations = advance(measure(self.prior, self.first)[0], step)
@@ -112,7 +117,7 @@ def misfit(space: StateSpace, strength: Array, *, normalised: bool = False) -> M
     state, innovations = space.second_site(step)
     zero = jnp.zeros_like(state.covariance[0][0])
     sums = jnp.zeros_like(state.mean[0]), 1 + zero, zero, zero
-    if not space.starts_in_two:
+    if space.tests_at_start:
         sums = add(sums, 1, space.first, measure(space.prior, space.first)[1])
         sums = add(sums, step.real, step.measurements, innovations)
     (_, (chi2, product, scalings, constant)), _ = space.scan(strength, visit, (state, sums))

@@ -24,12 +24,6 @@ from jaxtrack.numerics import choose, computed_once, log, row
 
 # For how many steps each size of hard kick is followed, smallest first. Large ones show sooner.
 FOLLOWED = (3, 3, 2, 2)
-_SIZE = np.repeat(np.arange(1 + len(FOLLOWED)), (1, *FOLLOWED))
-_PERIOD = int(np.lcm.reduce(FOLLOWED))
-# For each step of that period, the components that begin anew.
-_RENEWED = np.array(
-    [np.concatenate([np.arange(n) == step % n for n in (1, *FOLLOWED)]) for step in range(_PERIOD)]
-)
 
 
 class NoiseLaw(NamedTuple):
@@ -46,20 +40,25 @@ class NoiseLaw(NamedTuple):
 
 
 def log_likelihood(
-    space: StateSpace, law: Callable[[Any], NoiseLaw], steps: int | Array
+    space: StateSpace, law: Callable[[Any], NoiseLaw], steps: int | Array, patience: int = 1
 ) -> tuple[Array, Array]:
     """The log-likelihood of the first `steps` steps, less `Misfit.constant`, and the tally.
 
     `space` must have room for the axis of components, and `law` takes a step's index. Reverse-mode
-    differentiation needs `steps` to be a Python number.
+    differentiation needs `steps` to be a Python number. `patience` multiplies `FOLLOWED`, for
+    sites that each show only part of a kick.
     """
+    rings = (1, *(patience * n for n in FOLLOWED))
+    sizes, period = np.repeat(np.arange(len(rings)), rings), int(np.lcm.reduce(rings))
+    # For each step of that period, the components that begin anew.
+    renewals = [np.concatenate([np.arange(n) == step % n for n in rings]) for step in range(period)]
 
     def renewed(index: Any, noise: NoiseLaw) -> tuple[Array, Array, Array]:
         """The new components, and all prior weights and strengths. Older kicks are ordinary."""
-        new = jnp.asarray(_RENEWED)[index % _PERIOD].reshape(shape)
+        new = jnp.asarray(np.array(renewals))[index % period].reshape(shape)
         weights, strengths = noise.weights[0], noise.strengths[0]
         for size in range(1, len(noise.weights)):
-            hard = new & np.equal(_SIZE, size).reshape(shape)
+            hard = new & np.equal(sizes, size).reshape(shape)
             weights = jnp.where(hard, noise.weights[size], weights)
             strengths = jnp.where(hard, noise.strengths[size], strengths)
         return new, weights, strengths
@@ -84,13 +83,13 @@ def log_likelihood(
 
     noise = law(0)
     shape = (1, -1, *[1] * (noise.weights[0].ndim - 2))
-    ordinary = (_SIZE == 0).reshape(shape)
+    ordinary = (sizes == 0).reshape(shape)
     new, weights, strengths = renewed(0, noise)
     step = space.step(row(space.rows, 0), strengths)
     states, innovations = space.second_site(step)
     belief = jnp.where(new, weights, 0) + jnp.zeros_like(states.mean[0][:1])
     total = jnp.zeros_like(belief[:, :1])
-    if not space.starts_in_two:
+    if space.tests_at_start:
         belief, total = _reweighted(belief, space.first, measure(space.prior, space.first)[1])
         belief, evidence = _reweighted(belief, step.measurements, innovations)
         total += step.real * evidence

@@ -10,7 +10,7 @@ from jaxtrack.detector.crossing import materials_of
 from jaxtrack.detector.geometry import hits_in
 from jaxtrack.detector.presets import DetectorLike, get_detector
 from jaxtrack.errors import InputError
-from jaxtrack.inference.setup import is_correlated
+from jaxtrack.inference.setup import Options
 from jaxtrack.physics.checks import checked_momentum, count, is_traced, numbers
 from jaxtrack.physics.models import get_model
 from jaxtrack.physics.particles import Particle, particle_name
@@ -76,12 +76,16 @@ def resolution(  # type: ignore[misc]
     tables = physics.range_tables(materials_of(detector), name, radiation)
     tracks = count(tracks, "tracks", low=FEWEST_TRACKS, high=MAX_TRACKS)
     seed = count(seed, "seed", low=0, high=2**128)
+    options = Options.of(detector, physics, count(views, "views", high=2), precision)
+    if detector.strips and not options.coupled:
+        raise InputError("What strips measure follows from their angles: leave out views.")
     readout = Readout(
         hits_in(detector, n_hits),
-        count(views, "views", high=2),
-        is_correlated(detector),
+        options.views,
+        options.correlated,
         bool(unknown_sigma),
         physics.thin_scatterers,
+        options.coupled,
     )
     layers = readout.n_hits if detector.is_bulk else len(detector.active)
     steepest = np.pi if detector.is_bulk else STEEPEST

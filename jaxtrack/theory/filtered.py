@@ -22,10 +22,11 @@ def information_matrix(flight: Flight, size: int) -> Array:
         strength = flight.strength + shift[0] * flight.growth
         if size == 1:
             return misfit(series.state_space(), strength).log_determinant
-        # `misfit` measures C in units of the hit errors, so only the ratio enters the filter.
+        # `misfit` measures C in units of the hit errors.
         scale = 1 + 2 * shift[1]
-        relative = misfit(series.state_space(), strength / scale).log_determinant
-        return relative + series.degrees_of_freedom() * jnp.log(scale)
+        scaled = flight.path.with_variances_times(scale).series()
+        tested = series.measurements() if series.coupled else series.degrees_of_freedom()
+        return misfit(scaled.state_space(), strength).log_determinant + tested * jnp.log(scale)
 
     return -jax.jacfwd(jax.jacfwd(log_determinant))(jnp.zeros(size, flight.strength.dtype)) / 2
 
@@ -46,6 +47,8 @@ def first_variances(flight: Flight) -> tuple[Array, Array]:
         lever=(path.length - path.lever)[step],
         spread=path.spread[step],
         correlation=None if path.correlation is None else path.correlation[step],
+        coordinates=row(path.coordinates, hit),
+        slopes=row(path.slopes, hit),
     )
     series = jax.tree.map(lambda x: x[..., None], back.series())
     strength = flight.strength[step][..., None]
@@ -55,7 +58,8 @@ def first_variances(flight: Flight) -> tuple[Array, Array]:
     )
     second, later = (state.covariance for state, _ in run_filter(series.state_space(), strength))
     covariance = row(prepend(second, rows=later), jnp.maximum(steps - 1, 0))
-    return covariance[0][0], covariance[1][1]
+    (aa,), (_, bb) = series.covariance_in_views(covariance)
+    return aa, bb
 
 
 def _without_turn(series: Series, strength: Array, weight: Array, thickness: Array) -> Series:
@@ -67,11 +71,19 @@ def _without_turn(series: Series, strength: Array, weight: Array, thickness: Arr
     lever = jnp.where(remains, moment, 0) / jnp.where(remains, rest, 1)
     blur = steps.weight * (steps.lever**2 + steps.spread) - rest * lever**2
     changed = weight > 0
+    moved = jnp.where(changed, strength * blur, 0)
+    if steps.coordinates is not None:
+        first, _, second, _ = steps.coordinates.projection
+        variance = steps.coordinates.variance + moved * (first**2 + second**2)
+        steps = steps._replace(coordinates=steps.coordinates._replace(variance=variance))
+    if steps.slopes is not None:  # a film's slope is that of the entering track
+        variance = steps.slopes.variance + strength * weight
+        steps = steps._replace(slopes=steps.slopes._replace(variance=variance))
     return series._replace(
         steps=steps._replace(
             weight=rest,
             lever=jnp.where(changed, lever, steps.lever),
             spread=jnp.where(changed, 0, steps.spread),
-            error_variance=steps.error_variance + jnp.where(changed, strength * blur, 0),
+            error_variance=steps.error_variance + moved,
         )
     )

@@ -11,8 +11,9 @@ from jaxtrack.detector.crossing import crossing
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.numerics import running_sum
 from jaxtrack.physics.slowing import Tables, scattering_strength
-from jaxtrack.tracks.hits import SMALLEST_ERROR
-from jaxtrack.tracks.path import Path, SharedError
+from jaxtrack.tracks.hits import SMALLEST_ERROR, Hits
+from jaxtrack.tracks.path import Path, SharedError, with_readings
+from jaxtrack.tracks.unroll import Frames
 
 
 class Flight(NamedTuple):
@@ -40,6 +41,7 @@ class Readout(NamedTuple):
     correlated: bool
     unknown_sigma: bool
     thin_scatterers: bool
+    coupled: bool = False
 
 
 def fly(
@@ -120,4 +122,33 @@ def _straight_path(
         correlation=detector.correlation * valid if readout.correlated else None,
         shared=shared,
     )
+    if not detector.is_bulk:
+        path = _with_stack_readings(path, detector, readout, layer[:, 0], angle)
     return path, first_layer
+
+
+def _with_stack_readings(
+    path: Path, detector: Detector, readout: Readout, layer: Array, angle: Array
+) -> Path:
+    one = jnp.ones_like(path.variance[:, :1])
+    cos, sin, zero = jnp.cos(angle) * one, jnp.sin(angle) * one, 0 * one
+    axes = (cos, zero), (zero, one), (-sin, zero)
+    axes = tuple(jnp.concatenate(pair[: readout.views], 1) for pair in axes)  # type: ignore[assignment]
+    points, variance = zero * jnp.ones(3, one.dtype), detector.sigma[layer] ** 2
+    hits = Hits(points, variance + SMALLEST_ERROR**2, layer)
+    if readout.coupled:
+        strip = jnp.asarray(detector.strips or (False,) * len(detector.active))[layer, None]
+        stereo = jnp.radians(detector.stereo[layer, None]) if detector.strips else zero
+        turn = stereo + (
+            0 if detector.rotation is None else jnp.radians(detector.rotation[layer, None])
+        )
+        across = variance[:, :1] * jnp.cos(stereo) ** 2 + variance[:, 1:2] * jnp.sin(stereo) ** 2
+        hits = hits._replace(
+            variance=jnp.concatenate([across, variance[:, 1:]], 1) + SMALLEST_ERROR**2,
+            axis=jnp.concatenate([jnp.cos(turn), jnp.sin(turn)], 1),
+            measured=jnp.concatenate([one, one * ~strip], 1),
+        )
+    if detector.sigma_slope is not None:
+        known = (detector.sigma_slope[layer] > 0).astype(one.dtype)
+        hits = hits._replace(slopes=jnp.concatenate([sin / cos, zero], 1), has_slopes=known)
+    return with_readings(path, hits, points, Frames((sin, zero, cos), axes, zero), detector)  # type: ignore[arg-type]

@@ -49,7 +49,7 @@ def observed_information(
         cannot reach the last hit.
     """
     hits, p = numbers(points, "points", low=-1e7), checked_momentum(momentum)
-    if hits.ndim != 2 or hits.shape[1] != 3 or len(hits) < 3 or p.ndim:
+    if hits.ndim != 2 or hits.shape[1] not in (3, 5) or len(hits) < 3 or p.ndim:
         raise InputError("Give one momentum and one track of 3 or more hits, as rows of x, y, z.")
     options, track = checked_track(
         hits, detector, None, particle, model, radiation, views, paraxial, precision

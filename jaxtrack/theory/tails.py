@@ -7,7 +7,7 @@ tracks is the Fisher information. Tracks are simulated on the host, so this is n
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +17,8 @@ from jax import Array
 from jaxtrack.detector.crossing import materials_of
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.inference.posterior import Posterior
-from jaxtrack.inference.preparation import RawHits, prepare
-from jaxtrack.inference.setup import Hypothesis, Options, Setup, is_correlated
+from jaxtrack.inference.preparation import prepare
+from jaxtrack.inference.setup import Hypothesis, Options, Setup
 from jaxtrack.inference.status import Status
 from jaxtrack.inference.tails import posterior_of
 from jaxtrack.numerics import row
@@ -27,6 +27,7 @@ from jaxtrack.simulation.run import Simulation
 from jaxtrack.theory.gaussian import Resolution
 from jaxtrack.tracks.cells import merge
 from jaxtrack.tracks.container import Tracks
+from jaxtrack.tracks.hits import RawHits
 from jaxtrack.tracks.rows import Rows
 
 _LANES = 64
@@ -97,14 +98,19 @@ class Experiment(NamedTuple):
     def scores(self, tracks: Tracks, p: float) -> np.ndarray:
         """(tracks, 1 or 2) slopes in ln p and ln sigma. NaN for one that stops or turns back."""
         detector, materials = self.detector, materials_of(self.detector)
-        options = Options(self.model, self.views, materials, correlated=is_correlated(detector))
+        options = Options.of(detector, self.model, self.views)
         tables = self.model.range_tables(materials, self.particle, self.radiation)
         setup, blocks = Setup.of(detector, [Hypothesis(tables, np.False_)]), []
+        columns: dict[str, Any] = tracks.hit_columns
+        slopes = [columns[name] for name in ("tx", "ty") if name in columns]
+        both = np.stack([slopes[0], slopes[-1]], axis=1) if slopes else None
+        flat = RawHits(tracks.points, u=columns.get("u"), slopes=both)  # type: ignore[arg-type]
         for start in range(0, len(tracks), _LANES):
             lanes = np.minimum(start + np.arange(_LANES), len(tracks) - 1)
             n = tracks.n_hits[lanes].astype(np.int32)
             rows = tracks.offsets[lanes] + np.minimum(np.arange(detector.n_hits)[:, None], n - 1)
-            hits = Rows(RawHits(jnp.asarray(tracks.points[rows].swapaxes(1, 2))), jnp.asarray(n))
+            padded = jax.tree.map(lambda x: np.moveaxis(x, 1, -1), row(flat, rows))
+            hits = Rows(padded, jnp.asarray(n))
             blocks.append(_scores(options, self.unknown_sigma, setup, hits, np.float64(p)))
         scores = np.concatenate(blocks)[: len(tracks)]
         return scores if tracks.stops is None else np.where(tracks.stops[:, None], np.nan, scores)
@@ -144,11 +150,10 @@ def _scores(
 
     def log_likelihood(shift: Array) -> Array:
         factor = jnp.exp(shift[1:].sum())
-        scaled, stated = path._replace(variance=path.variance * factor**2), setup
+        scaled, stated = path.with_variances_times(factor**2), setup
         if unknown_sigma and path.shared is not None:  # cells take it from the detector
-            shared = path.shared._replace(variance=path.shared.variance * factor**2)
             detector = replace(setup.detector, shared_sigma=setup.detector.shared_sigma * factor)
-            scaled, stated = scaled._replace(shared=shared), setup._replace(detector=detector)
+            stated = setup._replace(detector=detector)
         cells = merge(scaled if unknown_sigma else path, strength)
         of_cells = posterior_of(options, stated, cells, hypothesis)
         log_p = jnp.log(of_hits.slowing.arrival(p * jnp.exp(shift[0]))[0])

@@ -15,6 +15,7 @@ from jax import Array
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.numerics import prepend, row
 from jaxtrack.tracks.path import Path, SharedError
+from jaxtrack.tracks.readings import Coordinates, Slopes
 from jaxtrack.tracks.rows import Rows, compacted
 
 # The longest cell in scattering lengths. Shorter cells add under 1% of information, and many of
@@ -25,23 +26,31 @@ _LONGER_CELL = 1.5
 _FEWEST_CELLS = 16
 
 
+class Sums(NamedTuple):
+    """(terms, tracks) over the hits of a cell: of their places, and of what else they measure."""
+
+    places: Array
+    coordinates: Array | None
+    slopes: Array | None
+
+
 class Cells(NamedTuple):
     """Merged tracks.
 
     Attributes:
-        sums: (cells, terms, tracks) over the hits of each cell and, if there may be breaks,
-            (cells, tracks) the variance of the step that leads to it.
+        sums: those of each cell and, if there may be breaks, the variance of the step in position
+            that leads to it.
         total: (materials, tracks) the path from the first hit to the last, in cm.
         axis_shares: as in `Path`.
     """
 
-    sums: Rows[tuple[Array, Array | None]]
+    sums: Rows[tuple[Sums, Array | None]]
     total: Array
     axis_shares: Array | None
 
     def path(self, detector: Detector, views: int, *, correlated: bool) -> Path:
         """The track through the cells."""
-        rows, jump = self.sums.padded().values
+        (rows, coordinates, slopes), jump = self.sums.padded().values
         valid = self.sums.real[1:, None].astype(rows.dtype)
         count, weight = jax.lax.stop_gradient(rows[:, :1]), rows[:, 1:2]
         last_path = 6 + views + len(self.total)
@@ -60,6 +69,11 @@ class Cells(NamedTuple):
             jump=None if jump is None else jump[1:, None] * valid,
             shared=SharedError.of(detector, self.axis_shares),
         )
+        if coordinates is not None:
+            found = Coordinates.of_cells(coordinates, means[:, :1], means[:, 4 : 4 + views])
+            path = path._replace(coordinates=found)
+        if slopes is not None:
+            path = path._replace(slopes=Slopes.of_cells(slopes, count))
         if path.shared is not None:  # such cells are long enough for the next term to count
             path = path._replace(blur=(length * (1 - count[1:] ** -2)) ** 2 / 120)
         return path.of_means(count, detector.correlation if correlated else None)
@@ -77,11 +91,16 @@ def merge(path: Path, strength: Array) -> Cells:
     steps = jnp.concatenate([path.length, *moments, path.rise, path.paths[1:-1]], axis=1)
 
     count = jnp.ones_like(path.variance[:, :1]) if path.counts is None else path.counts
-    errors = count, path.variance if path.inflation is None else path.variance / path.inflation
+    variance = path.variance if path.inflation is None else path.variance / path.inflation
+    errors = count, variance, path.coordinates, path.slopes
 
-    def terms(so_far: Array, count: Array, variance: Array) -> Array:
+    def terms(so_far: Array, count: Array, variance: Array, coordinates: Any, slopes: Any) -> Sums:
         weight = 1 / variance.mean(0, keepdims=True)
-        return jnp.concatenate([count, weight, weight * so_far, weight**2 * variance])
+        return Sums(
+            jnp.concatenate([count, weight, weight * so_far, weight**2 * variance]),
+            None if coordinates is None else coordinates.terms(so_far[:1], so_far[4:6]),
+            None if slopes is None else slopes.terms(),
+        )
 
     def add_hit(carry: Any, inputs: Any) -> Any:
         (span, so_far, sums, jump), (x, step, errors, own_jump) = carry, inputs
@@ -89,7 +108,8 @@ def merge(path: Path, strength: Array) -> Cells:
         if own_jump is not None:  # no cell spans a break
             full |= own_jump > 0
             jump = jnp.where(full, own_jump, jump)[0]
-        later = jnp.where(full, 0, sums) + terms(so_far + step, *errors)
+        own = terms(so_far + step, *errors)
+        later = jax.tree.map(lambda x, y: jnp.where(full, 0, x) + y, sums, own)
         return (jnp.where(full, 0, span + x), so_far + step, later, jump), (full[0], (later, jump))
 
     first = terms(0 * steps[0], *row(errors, 0)), None if path.jump is None else 0 * x[0, 0]

@@ -7,13 +7,18 @@ from jax import Array
 
 from jaxtrack.detector.crossing import crossing
 from jaxtrack.detector.geometry import Detector
+from jaxtrack.numerics import row
 from jaxtrack.tracks.hits import SMALLEST_ERROR, Hits, autocorrelation
+from jaxtrack.tracks.readings import Coordinates, Slopes
+from jaxtrack.tracks.reference import completed
 from jaxtrack.tracks.rows import Rows
 from jaxtrack.tracks.series import Series, Steps
-from jaxtrack.tracks.unroll import Unrolled, hits_spanned, project, unroll
+from jaxtrack.tracks.unroll import Frames, Unrolled, hits_spanned, project, unroll
 
 # The variance of a break's step, over the square of the step's length: it may be anything.
 _BREAK = 100.0
+# The u^4 at which scattering shows in positions, over the kick-to-noise ratio at which in slopes.
+_SLOPE_MODE = 50.0
 
 
 class SharedError(NamedTuple):
@@ -61,6 +66,8 @@ class Path(NamedTuple):
         axis_shares: (3, views, *batch) how much of each view lies along x, y and z, on average.
             None if errors are the same all round.
         blur: as in `Steps`.
+        coordinates, slopes: the same, with a row for each hit. Beside `coordinates`, `variance`
+            only guides the search and the cells.
     """
 
     length: Array
@@ -79,6 +86,8 @@ class Path(NamedTuple):
     shared: SharedError | None = None
     axis_shares: Array | None = None
     blur: Array | None = None
+    coordinates: Coordinates | None = None
+    slopes: Slopes | None = None
 
     def of_means(self, count: Array, rho: Array | None) -> "Path":
         """For points that are means of `count` hits, whose errors correlate by `rho`.
@@ -135,8 +144,20 @@ class Path(NamedTuple):
             self.jump,
             shared,
             self.blur,
+            *row((self.coordinates, self.slopes), slice(1, None)),
         )
-        return Series(self.variance[0], steps, first_shared)
+        return Series(
+            self.variance[0], steps, first_shared, *row((self.coordinates, self.slopes), 0)
+        )
+
+    def with_variances_times(self, factor: Array) -> "Path":
+        """With this factor on the variance of every error of the hits."""
+        scaled = {
+            name: x._replace(variance=x.variance * factor)
+            for name in ("shared", "coordinates", "slopes")
+            if (x := getattr(self, name)) is not None
+        }
+        return self._replace(variance=self.variance * factor, **scaled)
 
     def per_step(self) -> "Path":
         """For a filter whose strength is the whole variance of the angle in a step."""
@@ -159,13 +180,18 @@ class Path(NamedTuple):
 
     def coarseness(self, strength: Array) -> Array:
         """The paper's x: each step's length, in scattering lengths."""
-        scattering = strength * self.radiation_lengths * self.length**2
-        return jnp.sqrt(jnp.sqrt(scattering / self.noise() + 1e-30))
+        kick = strength * self.radiation_lengths
+        shown = kick * self.length**2 / self.noise()
+        if self.slopes is not None:
+            shown += (kick * self.slopes.weight()[1:]).clip(0, 1e9) ** 2
+        return jnp.sqrt(jnp.sqrt(shown + 1e-30))
 
     def thickness_scale(self) -> Array:
         """The paper's u^4 for a strength of 1: how well scattering shows above the hit errors."""
-        information = (self.valid / self.noise()).sum(0)
-        return (information * self.radiation_lengths.sum(0) * self.total_length() ** 2)[0]
+        information = (self.valid / self.noise()).sum(0) * self.total_length() ** 2
+        if self.slopes is not None:
+            information += _SLOPE_MODE * (self.valid * self.slopes.weight()[1:]).sum(0)
+        return (information * self.radiation_lengths.sum(0))[0]
 
     def hit_steps(self) -> Array:
         """(*batch) steps from hit to hit, however many of them are averaged."""
@@ -185,10 +211,12 @@ def trace(
     paraxial: bool,
 ) -> tuple[Path, Unrolled]:
     """Unroll tracks whose padding repeats their last hit, and add the detector's matter."""
-    points, variance, layer, count, _, segment, scale = hits.values
+    points, variance, layer, count, _, segment, scale, *_ = hits.values
     valid = hits.real[1:, None].astype(points.dtype)
     count = None if count is None else count[:, None]
     variance = variance if count is None else variance / count
+    if hits.values.measured is not None:
+        points, variance = completed(hits.values, valid), 0 * variance[:, :1] + SMALLEST_ERROR**2
     if paraxial:
         track = project(points, variance, valid, views=views)
     else:
@@ -196,6 +224,8 @@ def trace(
         if detector.shared_sigma is not None:
             power = 2 * jnp.asarray(detector.shared_sigma) ** 2 * detector.shared_length
             extra = power[:, None] / detector.pitch / (1 if count is None else count)
+        if hits.values.slopes is not None:  # their errors want the views along the azimuth
+            extra = 10 * variance[:, :1] * jnp.array([0, 0, 1])[:, None]
         track = unroll(points, variance, valid, views=views, count=count, shared=extra)
     shares = None
     if layer is None and variance.shape[1] > 1:
@@ -225,4 +255,20 @@ def trace(
     )
     if count is not None:
         path = path.of_means(count, detector.correlation if correlated else None)
-    return path, track
+    return with_readings(path, hits.values, points, track.frames_at_hits(), detector), track
+
+
+def with_readings(
+    path: Path, hits: Hits, points: Array, frames: Frames, detector: Detector
+) -> Path:
+    """Add what strips and films measure, for a track through `points` with these frames there."""
+    if hits.axis is not None and hits.measured is not None:
+        found = Coordinates.of(
+            frames, hits.position - points, hits.axis, hits.variance, hits.measured
+        )
+        path = path._replace(coordinates=found, variance=found.variance_in_views())
+    if hits.slopes is not None and hits.has_slopes is not None:
+        sigma, known = jnp.asarray(detector.sigma_slope)[hits.layer], hits.has_slopes[:, None]
+        slopes = Slopes.of(frames, hits.slopes, sigma[:, None], detector.slope_growth, known)
+        path = path._replace(slopes=slopes)
+    return path

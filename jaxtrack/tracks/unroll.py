@@ -36,6 +36,7 @@ class Unrolled(NamedTuple):
     """Each step's length and rise, and each hit's error variance in the views.
 
     Attributes:
+        points: (hits, 3, *batch) that the track was unrolled through.
         frames, end_frames: of every step, and of the first and the last.
         turns_back: the steps at which a track doubles back, as one that is out of order does.
     """
@@ -46,6 +47,11 @@ class Unrolled(NamedTuple):
     frames: Frames
     end_frames: Frames
     turns_back: Array
+    points: Array
+
+    def frames_at_hits(self) -> Frames:
+        """A hit has the frame of the step that leaves it."""
+        return jax.tree.map(lambda x: jnp.concatenate([x, x[-1:]]), self.frames)
 
     @property
     def doubles_back(self) -> Array:
@@ -121,7 +127,7 @@ def unroll(
     length = jnp.maximum(arc * stretch - excess + along - at_hits[0], arc / 10)
     rise = frames.slope * length + across - at_hits[1] + corner + at_hits[2]
     ends = jax.tree.map(lambda *both: jnp.stack(both), first, last)
-    track = Unrolled(length, rise, variance, frames, ends, turns_back)
+    track = Unrolled(length, rise, variance, frames, ends, turns_back, points)
     if variance.shape[1] == 1:
         return track
     axes = tuple(jnp.concatenate([x, y[None]]) for x, y in zip(axes, last.axes, strict=True))
@@ -144,7 +150,7 @@ def project(points: Array, variance: Array, valid: Array, *, views: int) -> Unro
         jax.tree.map(partial(jnp.repeat, repeats=n, axis=0), frame) for n in (len(rise), 2)
     )
     turns_back = ((depth * forward <= 0) & (valid > 0))[:, 0]
-    return Unrolled(jnp.abs(depth), rise, variance[:, :views], frames, ends, turns_back)
+    return Unrolled(jnp.abs(depth), rise, variance[:, :views], frames, ends, turns_back, points)
 
 
 def _pace(points: Array, valid: Array, noise: Array, count: Array | None) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ from jaxtrack.fitting.estimating import runner_for
 from jaxtrack.fitting.settings import Settings
 from jaxtrack.fitting.shared_errors import likelihood_of_cells
 from jaxtrack.inference.estimator import estimate
-from jaxtrack.inference.preparation import Block, RawHits
+from jaxtrack.inference.preparation import Block
 from jaxtrack.inference.runner import InPlace
 from jaxtrack.inference.setup import Options
 from jaxtrack.inference.tails import fit_with_tails
@@ -24,6 +24,7 @@ from jaxtrack.runtime import xla
 from jaxtrack.runtime.blocks import blocks, padded_lengths
 from jaxtrack.runtime.kernel import Kernel
 from jaxtrack.runtime.regrouping import kernel_of
+from jaxtrack.tracks.hits import RawHits
 from jaxtrack.tracks.rows import Rows
 from tests.fitting.samples import DATA, geant4
 

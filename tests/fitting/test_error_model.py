@@ -22,6 +22,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 def goodness(pulls, cells):
     counted = np.arange(len(pulls))[:, None] < np.broadcast_to(cells, pulls.shape[-1])
+    counted = np.broadcast_to(counted[:, None], pulls.shape)
     return jax.device_get(jax.jit(goodness_of)(pulls, counted, False))
 
 
