@@ -36,7 +36,7 @@ def _sigma(
 
 
 _OPTIONS = (
-    click.option("--detector", required=True, help="gas, lar, silicon or a TOML file."),
+    click.option("--detector", required=True, help="A preset, such as lar, or a TOML file."),
     click.option(
         "--particle",
         metavar="NAME[,NAME...]",

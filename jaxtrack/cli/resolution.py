@@ -22,7 +22,7 @@ _MEANINGS = {
 
 
 @click.command("resolution")
-@click.option("--detector", required=True, help="gas, lar, silicon or a TOML file.")
+@click.option("--detector", required=True, help="A preset, such as lar, or a TOML file.")
 @click.option(
     "--momentum",
     default="10:10000:13",

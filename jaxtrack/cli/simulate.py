@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 @click.command("simulate")
-@click.option("--detector", required=True, help="gas, lar, silicon or a TOML file.")
+@click.option("--detector", required=True, help="A preset, such as lar, or a TOML file.")
 @click.option(
     "--momentum",
     required=True,

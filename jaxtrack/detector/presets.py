@@ -1,9 +1,13 @@
-"""The three detectors of Frosini and Bernard, NIM A 867 (2017) 182, and finding one by name."""
+"""Detectors to start from, and finding one by name.
+
+`gas`, `lar` and `silicon` are those of Frosini and Bernard, NIM A 867 (2017) 182.
+"""
 
 import os
 from dataclasses import replace
 from pathlib import Path
 
+from jaxtrack.detector.file import detector_from_table, read_detector
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.errors import InputError, unknown
 from jaxtrack.physics.materials import MATERIALS
@@ -34,11 +38,37 @@ def _silicon() -> Detector:
     )
 
 
-PRESETS = {"gas": _gas, "lar": _lar, "silicon": _silicon}
+def _strips() -> Detector:
+    """Like the thin converters of a gamma-ray telescope, with strips 228 um wide."""
+    tray = [
+        {"z": 0, "material": "tungsten", "thickness": 0.01, "active": False},
+        {"z": 0.1, "material": "silicon", "thickness": 0.04, "measures": "x"},
+        {"z": 0.3, "material": "silicon", "thickness": 0.04, "measures": "y"},
+    ]
+    layers = [{"repeat": 18, "pitch": 3.2, "layers": tray}]
+    return detector_from_table(
+        {"name": "strips", "particle": "electron", "sigma": 0.0066, "layers": layers}
+    )
+
+
+def _emulsion() -> Detector:
+    """Films between plates of lead. A film is a plastic base with emulsion on both faces."""
+    cell = [
+        {"z": 0, "material": "emulsion", "thickness": 0.0044, "active": False},
+        {"z": 0.0044, "material": "scintillator", "thickness": 0.0205},
+        {"z": 0.0249, "material": "emulsion", "thickness": 0.0044, "active": False},
+        {"z": 0.03, "material": "lead", "thickness": 0.1, "active": False},
+    ]
+    errors = {"sigma": 0.001, "sigma_slope": 0.0021, "slope_growth": [0.0093, 0]}
+    layers = [{"repeat": 56, "pitch": 0.13, "layers": cell}]
+    return detector_from_table({"name": "emulsion", "floating": True, "layers": layers} | errors)
+
+
+PRESETS = {"gas": _gas, "lar": _lar, "silicon": _silicon, "strips": _strips, "emulsion": _emulsion}
 
 
 def get_detector(detector: DetectorLike) -> Detector:
-    """The preset of this name (gas, lar or silicon), or the detector in this TOML file."""
+    """A preset (gas, lar, silicon, strips or emulsion), or the detector in a TOML file."""
     if isinstance(detector, Detector):
         return detector
     if not isinstance(detector, str | os.PathLike):
@@ -48,6 +78,4 @@ def get_detector(detector: DetectorLike) -> Detector:
     path = Path(detector)
     if not (path.suffix or len(path.parts) > 1 or os.path.isfile(path)):
         raise unknown("detector", str(detector), [*PRESETS, "a .toml file"])
-    from jaxtrack.detector.file import read_detector
-
     return read_detector(path)

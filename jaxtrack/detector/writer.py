@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtrack.detector.checks import BULK_ERRORS, is_uniform
+from jaxtrack.detector.checks import BULK_ERRORS, is_uniform, period_of
 from jaxtrack.detector.crossing import materials_of
 from jaxtrack.detector.fields import DetectorFields
 from jaxtrack.detector.material_table import material_table
@@ -22,6 +22,7 @@ def detector_toml(detector: DetectorFields) -> str:
     if detector.medium:
         head["material" if detector.is_bulk else "medium"] = labels[detector.medium]
     rows: dict[str, list[dict[str, Any]]] = {}
+    group: dict[str, Any] = {}
     if detector.is_bulk:
         head |= {"pitch": detector.pitch, "length": detector.length}
         head["sigma"] = _shortest(detector.sigma)
@@ -35,7 +36,9 @@ def detector_toml(detector: DetectorFields) -> str:
         head["sigma"] = _plane_sigma(detector.sigma[0])
     else:
         head |= {"floating": True} if detector.floating else {}
-        rows["layers"] = [_layer(detector, index, labels) for index in range(len(detector.z))]
+        group = _repeated_group(detector)
+        listed = len(detector.z) // group.get("repeat", 1)
+        rows["layers"] = [_layer(detector, index, labels) for index in range(listed)]
     if detector.slope_growth is not None:
         head["slope_growth"] = detector.slope_growth
     for key in BULK_ERRORS:
@@ -46,6 +49,8 @@ def detector_toml(detector: DetectorFields) -> str:
             head[key] = getattr(detector, key)
 
     lines = ["# Lengths are in cm, densities in g/cm3 and pressures in bar.", *_pairs(head)]
+    if group:
+        lines += ["", "[[layers]]", *_pairs(group)]
     for key, tables in rows.items():
         lines += [f"{key} = [", *(f"  {{ {', '.join(_pairs(row))} }}," for row in tables), "]"]
     for material, label in labels.items():
@@ -76,6 +81,16 @@ def _uniform_pitch(detector: DetectorFields) -> float | None:
         if np.array_equal(z, z[0] + np.arange(len(z)) * pitch):
             return pitch
     return detector.pitch if detector.floating else None
+
+
+def _repeated_group(detector: DetectorFields) -> dict[str, Any]:
+    """`repeat` and `pitch`, if the first layers rebuild the others to the last bit."""
+    z, period = detector.z, period_of(vars(detector))
+    if not period or len(z) % period:
+        return {}
+    repeat, pitch = len(z) // period, float(f"{z[period] - z[0]:.10g}")
+    rebuilt = np.add.outer(np.arange(repeat) * pitch, z[:period]).ravel()
+    return {"repeat": repeat, "pitch": pitch} if np.array_equal(z, rebuilt) else {}
 
 
 def _layer(detector: DetectorFields, index: int, labels: dict[Material, str]) -> dict[str, Any]:

@@ -23,6 +23,17 @@ sigma = [0.1, 0.2]
 density = 1.6
 elements = [[6, 12.011, 1]]
 """
+READOUT = """
+sigma = [0.01, 0.02, 0.003]
+sigma_slope = 0.002
+slope_growth = [0.009, 0.001]
+layers = [
+  { z = 0, material = "lead", thickness = 0.1, active = false },
+  { z = 1, material = "silicon", thickness = 0.03, measures = "Y", sigma_slope = 0 },
+  { z = 2, material = "silicon", thickness = 0.03, measures = -5, shift = [0.1, 0.2] },
+  { z = 3, material = "silicon", thickness = 0.03, sigma = 0.04, rotation = 0.5 },
+]
+"""
 
 
 @pytest.fixture
@@ -59,13 +70,37 @@ def test_repeated_layers_and_own_material(load):
     assert (tower.medium.name, tower.floating) == ("air", False)
 
 
+def test_what_each_layer_measures_and_where_it_lies(load):
+    stack = load(READOUT)
+    assert stack.strips == (False, True, True, False)
+    assert stack.stereo.tolist() == [0, 90, -5, 0]
+    assert stack.sigma[2:].tolist() == [[0.01, 0.02, 0.003], [0.04, 0.04, 0]]
+    assert stack.sigma_slope.tolist() == [0, 0, 0.002, 0.002]
+    assert stack.slope_growth.tolist() == [0.009, 0.001]
+    assert stack.shift[2:].tolist() == [[0.1, 0.2, 0], [0, 0, 0]]
+    assert stack.rotation.tolist() == [0, 0, 0, 0.5]
+    assert "1 at 90 degrees, 1 at -5 degrees" in repr(stack)
+
+
+def test_a_repeated_group_is_written_once_and_may_float(load):
+    text = get_detector("emulsion").to_toml()
+    assert text.count("lead") == 1
+    shorter = load(text.replace("repeat = 56", "repeat = 10"))
+    assert (shorter.floating, shorter.period, shorter.n_hits) == (True, 4, 10)
+    assert shorter.length == pytest.approx(1.3)
+    tracker = load(get_detector("strips").to_toml().replace("pitch = 3.2", "pitch = 2"))
+    assert tracker.z[3:6] == pytest.approx([2, 2.1, 2.3])
+    assert (tracker.floating, tracker.stereo[4:6].tolist()) == (False, [0, 90])
+
+
 def test_round_trip_is_exact(load):
     odd = Material.from_composition('µ "x"\n', density=1 / 3, elements=[(6, 12, 1)], pressure=200)
     twins = ["silicon", get_detector("silicon").materials[0], odd, odd.at_pressure(7)]
     planes = {"planes": 9, "pitch": 1 / 3, "thickness": 0.1, "material": "lead", "sigma": [1, 2]}
     for detector in [
-        *map(get_detector, ["gas", "lar", "silicon"]),
+        *map(get_detector, ["gas", "lar", "silicon", "strips", "emulsion"]),
         load(TOWER),
+        load(READOUT),
         load(BULK).replace(correlation=0.3, density_scale=1.1, name='a\\"b\x7f', particle="e+"),
         Detector.stack(z=[0, 0.1, 0.7, 1], thickness=0.1, material=twins, sigma=[1, 2, 3, 4]),
         Detector.uniform_stack(**planes),
@@ -95,6 +130,13 @@ def test_round_trip_is_exact(load):
         (TOWER.replace("sigma = 0.007", ""), "needs a sigma"),
         (TOWER.replace("carbon fibre", "carbon fiber"), "did you mean 'carbon_fibre'"),
         (TOWER.replace("1.6", "1600"), "g/cm3"),
+        (READOUT.replace('"Y"', '"u"'), 'layer 2: measures is "x", "y", "xy" or an angle'),
+        (READOUT.replace("0.009, ", ""), "slope_growth is a pair"),
+        (READOUT.replace("0.1, 0.2", "0.1"), "A shift is a pair"),
+        (READOUT.replace("0.003", "1, 1"), "three for x, y and z"),
+        (READOUT + "correlation = 0.2", "errors of strips are independent"),
+        (READOUT + "floating = true", "repeats one group"),
+        (BULK + "sigma_slope = 0.1", "bulk, which has no 'sigma_slope'"),
         ("", "empty"),
     ],
 )
