@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 @click.option(
     "--friend", is_flag=True, help="Give the .root output an entry for each entry of the input."
 )
+@click.option("--pairs", is_flag=True, help="Give the photon of each event of two tracks.")
 @click.option("--report", metavar="FILE", help="Also write a web page on the sample.")
 @click.option("--truth", metavar="FILE", help="A table of true momenta, for the report.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster.")
@@ -56,6 +58,8 @@ def command(
         raise InputError("--resume needs the output of the interrupted run: give the same -o.")
     if friend and not (output or "").lower().endswith(".root"):
         raise InputError("--friend writes a ROOT tree: give -o with a name that ends in .root.")
+    if friend and options["pairs"]:
+        raise InputError("--friend writes tracks, and --pairs writes events: give one of them.")
     if truth is not None and report is None:
         raise InputError("--truth is used only in the report: give --report too.")
 
@@ -64,6 +68,7 @@ def command(
     from jaxtrack.fitting.result import text_table
     from jaxtrack.io import write_table
     from jaxtrack.jobs.friend import check_complete, write_friend
+    from jaxtrack.jobs.pairs import photon_rows
     from jaxtrack.jobs.run import Run
     from jaxtrack.jobs.work import Inputs
 
@@ -90,14 +95,15 @@ def command(
             if run.other_version is not None:
                 say(f"The finished parts are from {run.other_version}, so they are fitted again.")
             _fit(run, page, show)
-        summary = run.summary
+        summary, events = run.summary, Counter[str]()
+        table = photon_rows(run, settings, events) if settings.pairs else run.rows()
         if output is not None and friend:
             write_friend(output, run, settings, protected)
         elif output is not None:
-            write_table(output, run.rows(), metadata=settings.record(), inputs=protected)
+            write_table(output, table, metadata=settings.record(), inputs=protected)
         else:
-            for rows in run.rows():
-                click.echo(text_table(rows, len(rows["p"])))
+            for rows in table:
+                click.echo(text_table(rows, len(rows["status"])))
         if page is not None and report is not None:
             page.save(report, summary, inputs=protected)
         run.discard()
@@ -107,6 +113,8 @@ def command(
     if resume and run.other_version is None:
         say(f"{run.resumed} of {len(run.parts)} parts were already finished.")
     say(tally(summary, time.perf_counter() - started))
+    if settings.pairs:
+        say(f"Events: {', '.join(f'{n:,} {word}' for word, n in events.most_common())}.")
     if written := [path for path in (output, report) if path is not None]:
         say(f"Wrote {' and '.join(written)}.")
     for message in [*summary.warnings(settings), *_warnings_about_z(run)]:

@@ -11,6 +11,7 @@ from jaxtrack.detector.presets import DetectorLike
 from jaxtrack.errors import InputError, InputWarning
 from jaxtrack.fitting.assembly import assemble
 from jaxtrack.fitting.estimating import cleaned, results_of, runner_for
+from jaxtrack.fitting.pairs import event_keys, matter_before, pair_columns
 from jaxtrack.fitting.result import Columns, Fit, key_names
 from jaxtrack.fitting.settings import Settings
 from jaxtrack.fitting.summary import Summary
@@ -36,6 +37,7 @@ def fit(
     direction: str = "forward",
     stopping: bool | None = None,
     unordered: bool = False,
+    pairs: bool = False,
     paraxial: bool = False,
     bunching: bool = True,
     prior: Prior | None = None,
@@ -58,6 +60,7 @@ def fit(
         direction: "forward" if the hits are in order of travel, "backward", or "auto" to find out.
         stopping: whether the particles stop at their last hit. By default, what the tracks say.
         unordered: order each track's hits first.
+        pairs: give the photon of each event of two tracks: its energy in MeV and its direction.
         paraxial: take z as the path and x and y as the views, as the paper does.
         bunching: in a bulk, average hits that are too close to show scattering between them.
             Without it, and under "paper", every hit is fitted.
@@ -67,7 +70,8 @@ def fit(
         columns, units: as for `read`, when `tracks` is a table or an array.
 
     Returns:
-        A row for each track, in input order. docs/results.md lists the columns.
+        A row for each track, or with `pairs` for each event, in input order. docs/results.md lists
+        the columns.
     """
     given = as_tracks(tracks, columns=columns, units=units)
     settings = settings_for(
@@ -80,6 +84,7 @@ def fit(
         direction=direction,
         stopping=stopping,
         unordered=unordered,
+        pairs=pairs,
         paraxial=paraxial,
         bunching=bunching,
         prior=prior,
@@ -90,6 +95,8 @@ def fit(
     result = fit_columns(given, settings)
     for message in Summary.of(result, given, settings).warnings(settings):
         warnings.warn(message, InputWarning, stacklevel=2)
+    if pairs:
+        return Fit(pair_columns(result, settings), settings.detector, settings.record())
     return Fit(result, settings.detector, settings.record(), tracks_per_entry(given))
 
 
@@ -109,11 +116,16 @@ def settings_for(sample: Any, detector: Any, *, sigma: Any = None, **options: An
 
 def fit_columns(given: Tracks, settings: Settings) -> Columns:
     """The result's columns. A track's row does not depend on the other tracks."""
+    if settings.pairs:
+        event_keys(given.keys)  # refuses tracks without events before they are fitted
     run = runner_for(given, settings)
 
     def fit_piece(piece: Tracks) -> Columns:
         used = cleaned(piece, settings)
-        return assemble(piece, used.n_hits, results_of(run, used, settings), settings)
+        rows = assemble(piece, used.n_hits, results_of(run, used, settings), settings)
+        if settings.pairs:
+            rows["matter_before"] = matter_before(used, rows["direction_z"], settings.detector)
+        return rows
 
     # Pieces bound the memory, and the host prepares one while the device computes another.
     on_cpu = run.devices[0].platform == "cpu"

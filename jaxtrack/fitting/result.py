@@ -15,12 +15,14 @@ Columns = dict[str, np.ndarray]
 
 UNITS = {"length": "cm", "kink_at": "cm", "sigma_angle": "rad", "kink_angle": "rad"}
 _PRINTED = ("p", "p_low", "p_high", "p_true", "status", "particle", "reversed", "n_hits", "length")
+_PHOTON = ("energy", "energy_low", "energy_high", "energy_true")
+UNITS |= dict.fromkeys(_PHOTON, "MeV")
 _PRINTED_ROWS = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """A row for each track, in input order. Each column is an attribute: `fit.p`, `fit.status`.
+    """A row for each track or pair, in input order. Each column is an attribute, as `fit.p` is.
 
     Attributes:
         columns: NumPy arrays by name, the track's keys first.
@@ -47,7 +49,7 @@ class Fit:
         return iter(self.columns)
 
     def __len__(self) -> int:
-        return len(self.columns["p"])
+        return len(self.columns["status"])
 
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *self.columns]
@@ -81,7 +83,8 @@ class Fit:
         words, counts = np.unique(self.columns["status"], return_counts=True)
         tally = ", ".join(f"{count} {word}" for word, count in zip(words, counts, strict=True))
         where = f"in {self.detector.name}, model {self.options['model']}"
-        return f"Fit of {len(self)} tracks {where}: {tally or 'none'}"
+        rows = "events" if self.options.get("pairs") else "tracks"
+        return f"Fit of {len(self)} {rows} {where}: {tally or 'none'}"
 
 
 def with_keys(keys: Columns, columns: Columns) -> Columns:
@@ -96,8 +99,10 @@ def with_keys(keys: Columns, columns: Columns) -> Columns:
 
 
 def key_names(columns: Iterable[str]) -> list[str]:
-    """The columns of a result that identify its tracks: those before `p`."""
-    return list(takewhile(lambda name: name != "p", columns))
+    """The columns of a result that identify its rows: those before `p`, or a photon's `energy`."""
+    names = list(columns)
+    first = "p" if "p" in names else "energy"
+    return list(takewhile(lambda name: name != first, names))
 
 
 def heading(name: str) -> str:
@@ -115,7 +120,8 @@ def text_table(columns: Columns, most: int = _PRINTED_ROWS) -> str:
 
 def _cells(columns: Columns, most: int) -> list[list[str]]:
     keys = key_names(columns)
-    names = keys + [name for name in _PRINTED if name in columns]
+    printed = _PRINTED if "p" in columns else (*_PHOTON, "sigma_angle", "status")
+    names = keys + [name for name in printed if name in columns]
 
     def text(name: str, value: Any) -> str:
         if isinstance(value, float) and name not in keys:
@@ -123,5 +129,5 @@ def _cells(columns: Columns, most: int) -> list[list[str]]:
         return str(value) if str(value).isprintable() else repr(str(value))
 
     rows = [[text(name, value) for value in columns[name][:most]] for name in names]
-    more = [["..."] * len(names)] if len(columns["p"]) > most else []
+    more = [["..."] * len(names)] if len(columns["status"]) > most else []
     return [list(map(heading, names)), *map(list, zip(*rows, strict=True)), *more]

@@ -37,6 +37,7 @@ class Settings:
     direction: str = "forward"
     stopping: bool | None = None
     unordered: bool = False
+    pairs: bool = False
     paraxial: bool = False
     bunching: bool = True
     prior: Prior | None = None
@@ -52,6 +53,8 @@ class Settings:
         detector = get_detector(detector)
         if sigma is not None:
             detector = detector.with_sigma(sigma)
+        if particle is None and options.get("pairs") is True:
+            particle = "electron"
         if isinstance(particle, str):
             particle = particle.split(",")
         elif not isinstance(particle, Sequence):
@@ -69,11 +72,13 @@ class Settings:
             raise InputError("Name at least one particle.")
         if self.prior is not None and not callable(self.prior):
             raise InputError("prior must be a JAX function from momentum to log-density.")
-        for name in ("stopping", "radiation", "unordered", "paraxial", "bunching"):
+        for name in ("stopping", "radiation", "unordered", "pairs", "paraxial", "bunching"):
             value = getattr(self, name)
             if np.ndim(value) or value not in (None, True, False):
                 cure = ": for single tracks, use a stopping column" if name == "stopping" else ""
                 raise InputError(f"{name} is True or False{cure}.")
+        if self.pairs and len(self.particles) > 1:
+            raise InputError("The tracks of a pair are of one kind: name one particle, or none.")
         needs_loss = {
             "Telling particles apart": len(self.particles) > 1,
             "Finding the direction": self.direction == "auto",
@@ -103,4 +108,5 @@ class Settings:
             "prior": "flat" if self.prior is None else "the user's",
             "hit_errors": self.hit_errors,
             "detector": self.detector.to_toml(),
+            **({"pairs": True} if self.pairs else {}),
         }

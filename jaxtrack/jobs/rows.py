@@ -22,7 +22,7 @@ class Header:
 
     def filled(self, columns: Columns) -> Columns:
         """A key that this part lacks is empty text, and a number is NaN."""
-        rows = len(columns["p"])
+        rows = len(columns["status"])
 
         def blank(name: str) -> np.ndarray:
             return np.full(rows, "", object) if name in self.keys else np.full(rows, np.nan)
