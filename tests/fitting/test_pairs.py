@@ -57,7 +57,7 @@ def test_simulated_photons_have_honest_errors():
     energy, share = 50 * 20 ** rng.random(photons), rng.uniform(0.1, 0.9, photons)
     p = np.c_[share * energy, (1 - share) * energy].ravel()
     angle = rng.rayleigh(0.511 / p)
-    slope = angle * np.exp(1j * np.pi * (rng.uniform(0, 2, (photons, 1)) + [0, 1]).ravel())
+    slope = angle * np.exp(1j * np.pi * (rng.uniform(0, 2, (photons, 1)) + np.arange(2)).ravel())
     silicon = jt.get_detector("silicon")
     halved = silicon.replace(thickness=np.r_[0.025, silicon.thickness[1:]])
     heading = np.c_[slope.real, slope.imag, np.ones(len(p))]
