@@ -7,11 +7,30 @@ from types import ModuleType
 
 
 class InputError(ValueError):
-    """A file, option or argument cannot be used. The message names the cause and the cure."""
+    """A file, option or argument cannot be used. The message names the cause and the cure.
+
+    Examples
+    --------
+    >>> import jaxtrack as jt
+    >>> try:
+    ...     jt.get_detector("silcon")
+    ... except jt.InputError as error:
+    ...     print(error)
+    Unknown detector 'silcon': did you mean 'silicon'?
+    """
 
 
 class InputWarning(UserWarning):
-    """The input can be used, but probably does not mean what its author intended."""
+    """The input can be used, but probably does not mean what its author intended.
+
+    Examples
+    --------
+    A batch job can stop at one, as at a sample whose hit errors are not those stated:
+
+    >>> import warnings
+    >>> import jaxtrack as jt
+    >>> warnings.simplefilter("error", jt.InputWarning)
+    """
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:

@@ -22,11 +22,28 @@ _FAR = 1e9  # the pull of a track that gave no finite answer
 
 @dataclass(frozen=True, repr=False)
 class Check:
-    """Gains by name: "momentum", "angle" and, unless it is the user's own, "objective".
+    """A design's gains, as `check_by_simulation` measures them. Print it for a report.
 
-    Attributes:
-        measured, error: NaN if too many tracks gave no answer. The error is statistical.
-        start, best: the performance that was measured.
+    Attributes
+    ----------
+    predicted, measured, error : dict of float
+        By name: "momentum", "angle" and, unless it is the user's own, "objective". The error is
+        statistical. The last two are NaN if too many tracks gave no answer.
+    start, best : Performance
+        The resolutions that were measured.
+    tracks : int
+        In each detector.
+    model : str
+        Of the simulation and the fit.
+
+    Examples
+    --------
+    >>> import jaxtrack as jt
+    >>> free = {"sigma": [0.0035, 0.01]}
+    >>> spec = jt.design.Spec(detector="silicon", momentum=100, model="paper", free=free, starts=1)
+    >>> check = jt.design.check_by_simulation(jt.design.optimise(spec), tracks=500)
+    >>> check.best.momentum < check.start.momentum
+    True
     """
 
     predicted: dict[str, float]
@@ -56,9 +73,30 @@ class Check:
 
 
 def check_by_simulation(design: Design, *, tracks: int = 10_000, model: str | None = None) -> Check:
-    """Simulate this many tracks in each detector, with the specification's seed, and fit them.
+    """Measure a design's gain, by simulating and fitting tracks in both of its detectors.
 
-    `model` is that of both the simulation and the fit. By default it is the design's.
+    Parameters
+    ----------
+    design : Design
+        From `optimise`. Its specification gives the seed.
+    tracks : int
+        In each detector.
+    model : {"gaussian", "paper", "moliere"}, optional
+        Of both the simulation and the fit. By default, the design's.
+
+    Returns
+    -------
+    Check
+        The predicted and the measured gains, with errors.
+
+    Examples
+    --------
+    >>> import jaxtrack as jt
+    >>> free = {"sigma": [0.0035, 0.01]}
+    >>> spec = jt.design.Spec(detector="silicon", momentum=100, model="paper", free=free, starts=1)
+    >>> check = jt.design.check_by_simulation(jt.design.optimise(spec), tracks=500)
+    >>> sorted(check.measured)
+    ['angle', 'momentum', 'objective']
     """
     spec, tracks = design.spec, checked_tracks(tracks)
     model = spec.model if model is None else model

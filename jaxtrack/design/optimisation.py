@@ -26,11 +26,30 @@ def optimise(
     tradeoff: int = 0,
     progress: Callable[[Search], None] | None = None,
 ) -> Design:
-    """The best detector that meets a specification, or a file that holds one.
+    """Find the best detector that meets a specification.
 
-    Args:
-        tradeoff: also find this many designs, from the best for momentum to the best for angle.
-        progress: called with each search as it ends.
+    Parameters
+    ----------
+    spec : Spec or path
+        The problem, or a file that holds it.
+    tradeoff : int
+        Also find this many designs, from the best for momentum to the best for angle.
+    progress : callable, optional
+        Called with each search as it ends.
+
+    Returns
+    -------
+    Design
+        The detector as given and the best one, with their resolutions.
+
+    Examples
+    --------
+    >>> import jaxtrack as jt
+    >>> free = {"sigma": [0.0035, 0.01]}
+    >>> spec = jt.design.Spec(detector="silicon", momentum=100, model="paper", free=free, starts=1)
+    >>> design = jt.design.optimise(spec)
+    >>> print(f"{design.best.detector.sigma.max():.4f} cm")
+    0.0035 cm
     """
     spec = spec if isinstance(spec, Spec) else read_spec(spec)
     if (tradeoff := count(tradeoff, "tradeoff", low=0, high=1000)) == 1:

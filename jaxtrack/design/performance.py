@@ -18,12 +18,26 @@ WORST_MOMENTUM, WORST_ANGLE = 1e6, np.pi
 
 
 class Performance(NamedTuple):
-    """Geometric means over tracks, divided by the square root of `efficiency`.
+    """A detector's resolutions: geometric means over tracks, divided by √efficiency.
 
-    Attributes:
-        momentum: of the Cramér-Rao bound on sigma_p / p.
-        angle: of the error in rad of the projected direction at the vertex.
-        efficiency: the share of tracks that start early enough to give `least_hits`.
+    Attributes
+    ----------
+    momentum : float
+        Of the Cramér-Rao bound on sigma_p / p.
+    angle : float
+        Of the error in rad of the projected direction at the vertex.
+    efficiency : float
+        The share of tracks that start early enough to give `least_hits`.
+
+    Examples
+    --------
+    An objective of your own is a function of one:
+
+    >>> import jaxtrack as jt
+    >>> def both_goals(detector, performance):
+    ...     return performance.momentum / 0.25 + performance.angle / 0.005
+    >>> both_goals(None, jt.design.Performance(momentum=0.25, angle=0.01, efficiency=1))
+    3.0
     """
 
     momentum: float

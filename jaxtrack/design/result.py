@@ -21,9 +21,18 @@ _ADVICE = {
 class Candidate:
     """One detector, and how it does.
 
-    Attributes:
-        parameters: the free ones, in cm or bar.
-        spending: its length, least gap, material and cost.
+    Attributes
+    ----------
+    detector : Detector
+        With the free parameters at these values.
+    objective : float
+        What is minimised.
+    performance : Performance
+        Its resolutions.
+    parameters : dict of array
+        The free ones, in cm or bar.
+    spending : dict of float
+        Its length and least gap in cm, its material in radiation lengths, and its cost.
     """
 
     detector: Detector
@@ -52,13 +61,35 @@ class Search(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
-    """Print it for a report.
+    """What `optimise` found. Print it for a report.
 
-    Attributes:
-        start, best: the detector as given, and the best one found.
-        searches, winner: every start, and the one that found `best`.
-        sensitivity: at `best`, the objective's derivative in each free parameter, per cm or bar.
-        tradeoff: if asked for, designs from the best for momentum to the best for angle.
+    Attributes
+    ----------
+    spec : Spec
+        The problem.
+    start, best : Candidate
+        The detector as given, and the best one found.
+    gain : float
+        The objective at the start over that at the best.
+    converged : bool
+        Whether the best search ended at an optimum.
+    verdict : str
+        That in words, with how many starts agree.
+    searches, winner : Search
+        Every start, and the one that found `best`.
+    sensitivity : dict of array
+        At `best`, the objective's derivative in each free parameter, per cm or bar.
+    tradeoff : tuple of Candidate
+        If asked for, designs from the best for momentum to the best for angle.
+
+    Examples
+    --------
+    >>> import jaxtrack as jt
+    >>> free = {"sigma": [0.0035, 0.01]}
+    >>> spec = jt.design.Spec(detector="silicon", momentum=100, model="paper", free=free, starts=1)
+    >>> design = jt.design.optimise(spec)
+    >>> design.converged, design.gain > 1
+    (True, True)
     """
 
     spec: Spec

@@ -23,20 +23,42 @@ MOST_LAYERS = 500  # the constraints are dense matrices
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Spec:
-    """A design problem, checked when it is made. A file has the same keys: see docs/design.md.
+    """A design problem, checked when it is made. A TOML file for `read_spec` has the same keys.
 
-    Attributes:
-        detector: where the search starts: a preset's name, a TOML file or a `Detector`.
-        momentum, angle_degrees: the spectrum in MeV/c, and the incidence from z towards x.
-        momentum_weights, angle_weights: the share of tracks at each. By default equal.
-        vertex: tracks start at the "first" hit, or in any layer in proportion to its "material".
-        least_hits: a track that starts too late for this many is lost.
-        objective: "momentum", "angle", their weights by name, or a JAX function of a `Detector`
-            and its `Performance`, to be minimised.
-        free: [least, most] for any of position, thickness, sigma, pitch, pressure and length.
-        constraints: length, material, least_gap, cost, and the prices that define the cost.
-        layers: the numbers of layers to try. By default that of `detector`.
-        starts, steps, seed: how many searches, the most steps in each, and their random starts.
+    Attributes
+    ----------
+    detector : str, path or Detector
+        Where the search starts.
+    momentum, angle_degrees : float or array
+        The spectrum in MeV/c, and the incidence from z towards x.
+    momentum_weights, angle_weights : array, optional
+        The share of tracks at each. By default equal.
+    free : dict
+        [least, most] for any of position, thickness, sigma, pitch and length in cm, and pressure
+        in bar.
+    vertex : {"first", "material"}
+        Tracks start at the first hit, or in any layer in proportion to its material.
+    least_hits : int
+        A track that starts too late for this many is lost.
+    particle, model, radiation, views : optional
+        As for `jaxtrack.theory.resolution`, but without "moliere".
+    objective : str, dict or callable
+        "momentum", "angle", their weights by name, or a JAX function of a `Detector` and its
+        `Performance`, to be minimised.
+    constraints : dict
+        length and least_gap in cm, material in radiation lengths, cost, and the prices that define
+        the cost.
+    layers : sequence of int
+        The numbers of layers to try. By default that of `detector`.
+    starts, steps, seed : int
+        How many searches, the most steps in each, and their random starts.
+
+    Examples
+    --------
+    >>> import jaxtrack as jt
+    >>> spec = jt.design.Spec(detector="silicon", momentum=[100, 300], free={"position": [0, 80]})
+    >>> spec.momentum_weights
+    array([0.5, 0.5])
     """
 
     detector: Any
@@ -93,7 +115,18 @@ class Spec:
         vars(self)["layers"] = self._checked_layers()
 
     def replace(self, **changes: Any) -> "Spec":
-        """A checked copy with these attributes changed."""
+        """A checked copy with some attributes changed.
+
+        Parameters
+        ----------
+        **changes
+            New values of attributes.
+
+        Returns
+        -------
+        Spec
+            Otherwise the same.
+        """
         check_keys(changes, optional=vars(self))
         return dataclasses.replace(self, **changes)
 

@@ -17,7 +17,27 @@ _KEYS = tuple(field.name for field in dataclasses.fields(Spec))
 
 
 def read_spec(path: str | os.PathLike[str]) -> Spec:
-    """The specification in a TOML file. A detector file that it names is looked for beside it."""
+    """Read a design problem from a TOML file.
+
+    Parameters
+    ----------
+    path : path
+        A detector file that it names is looked for beside it.
+
+    Returns
+    -------
+    Spec
+        Checked, and ready for `optimise`.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import jaxtrack as jt
+    >>> lines = ['detector = "gas"', "momentum = 20", "[free]", "pressure = [1, 20]"]
+    >>> _ = Path("spec.toml").write_text("\\n".join(lines))
+    >>> jt.design.read_spec("spec.toml").detector.name
+    'gas'
+    """
     table = read_toml(path)
     with located(path):
         check_format(table, FORMAT)

@@ -68,7 +68,25 @@ PRESETS = {"gas": _gas, "lar": _lar, "silicon": _silicon, "strips": _strips, "em
 
 
 def get_detector(detector: DetectorLike) -> Detector:
-    """A preset (gas, lar, silicon, strips or emulsion), or the detector in a TOML file."""
+    """The preset of this name, or the detector in this TOML file.
+
+    Parameters
+    ----------
+    detector : str, path or Detector
+        "gas", "lar", "silicon", "strips", "emulsion", or a file. A `Detector` comes back as it is.
+
+    Returns
+    -------
+    Detector
+        With its lengths in cm.
+
+    Examples
+    --------
+    >>> import jaxtrack as jt
+    >>> silicon = jt.get_detector("silicon")
+    >>> silicon.n_hits, float(silicon.pitch)
+    (56, 1.0)
+    """
     if isinstance(detector, Detector):
         return detector
     if not isinstance(detector, str | os.PathLike):

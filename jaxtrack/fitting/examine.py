@@ -28,9 +28,14 @@ _CURVE_REACH = 4.0  # the curve runs this many times as far as the interval, on 
 class States(NamedTuple):
     """The track at each hit that was used.
 
-    Attributes:
-        position, direction: (hits, 3) in cm, and as unit vectors in the order of the hits.
-        covariance: (hits, views, 2, 2) of the offset in cm and the angle, along each view's axis.
+    Attributes
+    ----------
+    position : (hits, 3) array
+        In cm.
+    direction : (hits, 3) array
+        Unit vectors, in the order of the hits.
+    covariance : (hits, views, 2, 2) array
+        Of the offset in cm and the angle in rad, along each view's axis.
     """
 
     position: np.ndarray
@@ -39,10 +44,14 @@ class States(NamedTuple):
 
 
 class Spectrum(NamedTuple):
-    """Sums of squares of the cells' normalised innovations, and how many there are in each.
+    """The power of the cells' normalised innovations, in wavelengths of 2 to 4 cells, 4 to 8, etc.
 
-    The bands hold wavelengths of 2 to 4 cells, 4 to 8, and so on. If the model holds, `power` is
-    in the same proportion to `degrees` in all of them.
+    Attributes
+    ----------
+    power : (bands,) array
+        The sum of squares in each band.
+    degrees : (bands,) array
+        How many they are. If the model holds, `power` is in the same proportion to it in all bands.
     """
 
     power: np.ndarray
@@ -53,22 +62,35 @@ class Spectrum(NamedTuple):
 class Examination:
     """One track in detail. Hits are in the order in which they were fitted.
 
-    Attributes:
-        fit: the track's row, as `fit` gives it.
-        hits, strays: (n, 3) the hits that were used, and those left out as outliers. The first
-            are aligned, one for each layer, and a strip's has its other coordinate from the track.
-        distance: (hits,) along the track, in cm.
-        axes: (hits, views, 3) the transverse unit vector of each view.
-        filtered: from the hits so far. NaN at the first hit, which gives no direction.
-        smoothed: from all hits.
-        pulls: (hits, views) each hit's offset from the smoothed track over its expected size.
-            For strips and long pixels the columns are the hit's own coordinates, or NaN.
-        p, log_posterior: the curve over the momentum at the first hit, 0 at its maximum. It is
-            that of the scattering alone, without straggling or range.
-        fwhm: the curve's full width at half maximum in MeV/c. Infinite if it is open above.
-        weights: (hits,) the stated variance of each hit over the one that the fit gave it.
-        breaks: the index of the first hit after each break.
-        spectrum: under "moliere", the power of the residuals, band by band.
+    Attributes
+    ----------
+    fit : Fit
+        The track's row, as `fit` gives it.
+    hits, strays : (n, 3) array
+        The hits that were used, and those left out as outliers, in cm. The first are aligned, one
+        for each layer, and a strip's has its other coordinate from the track.
+    distance : (hits,) array
+        Along the track, in cm.
+    axes : (hits, views, 3) array
+        The transverse unit vector of each view.
+    filtered : States
+        From the hits so far. NaN at the first hit, which gives no direction.
+    smoothed : States
+        From all hits.
+    pulls : (hits, views) array
+        Each hit's offset from the smoothed track, over its expected size. For strips and long
+        pixels the columns are the hit's own coordinates, or NaN.
+    p, log_posterior : (trials,) array
+        The curve over the momentum at the first hit in MeV/c, 0 at its maximum. It is that of the
+        scattering alone, without straggling or range.
+    fwhm : float
+        The curve's full width at half maximum in MeV/c. Infinite if it is open above.
+    weights : (hits,) array
+        The stated variance of each hit over the one that the fit gave it.
+    breaks : array of int
+        The index of the first hit after each break.
+    spectrum : Spectrum or None
+        Under "moliere", the power of the residuals, band by band.
     """
 
     fit: Fit
@@ -98,7 +120,48 @@ def examine(
     units: str | None = None,
     **options: Any,
 ) -> Examination:
-    """Fit one track, an (n, 3) array or `tracks.take(i)`, with the options of `fit`."""
+    """Fit one track, and keep its posterior, its smoothed path and its pulls.
+
+    Parameters
+    ----------
+    track : (n, 3) array or Tracks
+        Hits in cm, or `tracks.take(i)`.
+    detector : str, path or Detector
+        A preset's name, a TOML file or a `Detector`.
+    columns, units : optional
+        As for `read`, when `track` is a table or an array.
+    **options
+        The keywords below, which mean what they do for `fit`.
+
+    Returns
+    -------
+    Examination
+        Its `fit` is the row that `fit` gives. `jaxtrack.plot` draws the rest.
+
+    Other Parameters
+    ----------------
+    particle, model, radiation, prior
+        What the particle is, and what matter does to it.
+    sigma
+        The hit error in cm. "fit" measures it from this track alone.
+    direction, stopping, unordered
+        Which way the hits run, and how the track ends.
+    paraxial, bunching, precision, device
+        How the fit is computed.
+
+    Raises
+    ------
+    InputError
+        If there is not exactly one track, or it cannot be fitted.
+
+    Examples
+    --------
+    >>> import jaxtrack as jt
+    >>> tracks = jt.simulate("silicon", 100, tracks=20, seed=1, model="gaussian")
+    >>> track = jt.examine(tracks.take(7), "silicon", model="gaussian")
+    >>> track.smoothed.position.shape, track.pulls.shape
+    ((56, 3), (56, 2))
+    """
     given = as_tracks(track, columns=columns, units=units)
     if len(given) != 1:
         raise InputError(f"examine takes one track, not {len(given)}: pick it with tracks.take(i).")

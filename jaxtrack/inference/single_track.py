@@ -73,21 +73,40 @@ def estimate_momentum(
     bunching: bool = False,
     precision: str = "float64",
 ) -> Array:
-    """The momentum of one track, differentiable in the hits and the detector.
+    """The momentum of one track, under `jit`, `vmap` and `grad` in the hits and the detector.
 
-    Args:
-        hits: (n, 3) in cm, in order of travel. In a stack, z only picks the layer, whose own z is
-            then used. Rows that are not finite, or repeat the hit before, are left out. A strip's
-            row may have NaN for the coordinate that it lacks, and a stereo strip's is any point on
-            it. Two more columns give the slopes tx and ty.
-        mask: (n,) which rows are hits. By default all.
-        views: 1 uses x and z alone.
-        particle, model, radiation, paraxial, bunching, precision: as for `jaxtrack.fit`, but the
-            defaults of `model` and `bunching` differ.
+    Parameters
+    ----------
+    hits : (n, 3) or (n, 5) array
+        In cm, in order of travel. In a stack, z only picks the layer, whose own z is then used.
+        Rows that are not finite, or repeat the hit before, are left out. A strip's row may have NaN
+        for the coordinate that it lacks, and a stereo strip's is any point on it. Two more columns
+        give the slopes tx and ty.
+    detector : str, path or Detector
+        A preset's name, a TOML file or a `Detector`.
+    mask : (n,) array of bool, optional
+        Which rows are hits. By default all.
+    views : {2, 1}
+        1 uses x and z alone.
+    particle, model, radiation, paraxial, bunching : optional
+        As for `fit`, but the defaults of `model` and `bunching` differ.
+    precision : {"float64", "float32"}
+        float64 needs `jax_enable_x64`.
 
-    Returns:
-        The `p` of `jaxtrack.fit` with the same options, in MeV/c: infinite for a straight track,
-        and NaN for one that cannot be fitted. Both of those have a gradient of zero.
+    Returns
+    -------
+    scalar array
+        The `p` of `fit` with the same options, in MeV/c: infinite for a straight track, and NaN for
+        one that cannot be fitted. Both of those have a gradient of zero.
+
+    Examples
+    --------
+    >>> import jax
+    >>> import jaxtrack as jt
+    >>> jax.config.update("jax_enable_x64", True)
+    >>> hits = jt.simulate("silicon", 50, seed=1, model="paper")[0]
+    >>> bool(30 < jt.estimate_momentum(hits, "silicon", model="paper") < 80)
+    True
     """
     options, track = checked_track(
         hits, detector, mask, particle, model, radiation, views, paraxial, precision
@@ -109,13 +128,35 @@ def log_likelihood(
     paraxial: bool = False,
     precision: str = "float64",
 ) -> Array:
-    """The log-density of one track's hits, given its first two. See `estimate_momentum`.
+    """The log-density of one track's hits, given its first two, under `jit`, `vmap` and `grad`.
 
     Under "moliere" it is of the hits that the fit keeps, without its outliers.
 
-    Returns:
-        A value for each `momentum` at the first hit, in MeV/c. One too low to reach the last hit
-        has a finite, smooth cost. A track that cannot be fitted gives NaN, with a gradient of zero.
+    Parameters
+    ----------
+    momentum : float or array
+        Trial momenta at the first hit, in MeV/c.
+    hits : (n, 3) or (n, 5) array
+        In cm, as for `estimate_momentum`.
+    detector : str, path or Detector
+        A preset's name, a TOML file or a `Detector`.
+    mask, particle, model, radiation, views, paraxial, precision : optional
+        As for `estimate_momentum`.
+
+    Returns
+    -------
+    array
+        With the shape of `momentum`. One too low to reach the last hit has a finite, smooth cost.
+        A track that cannot be fitted gives NaN, with a gradient of zero.
+
+    Examples
+    --------
+    >>> import jax
+    >>> import jaxtrack as jt
+    >>> jax.config.update("jax_enable_x64", True)
+    >>> hits = jt.simulate("silicon", 50, seed=1, model="paper")[0]
+    >>> int(jt.log_likelihood([20, 50, 200], hits, "silicon", model="paper").argmax())
+    1
     """
     options, track = checked_track(
         hits, detector, mask, particle, model, radiation, views, paraxial, precision

@@ -26,13 +26,31 @@ def read(
 ) -> Tracks:
     """Read hits from CSV or other text, Parquet, ROOT, HDF5, NumPy, JSON or MEGAlib files.
 
-    Args:
-        paths: a file or several. `file.root:name` picks an object within a file. With several
-            files, the key `file` keeps equal ids apart.
-        columns: the column of each role that has no usual name, such as
-            `{"x": "u", "track_id": ["run", "n"]}`.
-        units: the unit of length, where the file gives none: "mm", a voxel's "3mm", or one for
-            each axis, as "250um,50um". The default is cm.
+    Parameters
+    ----------
+    paths : path or list of paths
+        `file.root:name` picks an object within a file. With several files, the key `file` keeps
+        equal ids apart.
+    columns : dict, optional
+        The column of each role that has no usual name, such as
+        `{"x": "u", "track_id": ["run", "n"]}`.
+    units : str, optional
+        The unit of length, where the file gives none: "mm", a voxel's "3mm", or one for each axis,
+        as "250um,50um". The default is cm.
+
+    Returns
+    -------
+    Tracks
+        All of them, in memory, in cm and MeV/c.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import jaxtrack as jt
+    >>> _ = Path("hits.csv").write_text("track_id,x,y,z\\n7,5,0,0\\n7,5,1,30\\n")
+    >>> jt.read("hits.csv", units="mm")[0]
+    array([[0.5, 0. , 0. ],
+           [0.5, 0.1, 3. ]])
     """
     files = path_list(paths)
     if not files:

@@ -19,13 +19,33 @@ ATMOSPHERE = 1.01325  # bar
 
 @dataclass(frozen=True)
 class Material:
-    """What a particle crosses. Make your own with `Material.from_composition`.
+    """What a particle crosses. `jaxtrack detectors` lists those that have a name.
 
-    Attributes:
-        density: in g/cm3.
-        radiation_length: in cm.
-        mean_excitation: I, in eV.
-        pressure: of a gas at 20 C, in bar. None for a solid or a liquid.
+    Attributes
+    ----------
+    name : str
+        A label.
+    density : float
+        In g/cm³.
+    radiation_length : float
+        In cm.
+    elements : tuple
+        The Z, A and mass fraction of each.
+    mean_excitation : float
+        I, in eV.
+    density_effect : DensityEffect
+        Sternheimer's parameters.
+    pressure : float or None
+        Of a gas at 20 °C, in bar. None for a solid or a liquid.
+
+    Examples
+    --------
+    >>> import jaxtrack as jt
+    >>> carbon = jt.Material.from_composition("carbon", density=2.2, elements=[(6, 12.011, 1)])
+    >>> round(carbon.radiation_length)
+    19
+    >>> jt.get_detector("gas").medium.at_pressure(10).pressure
+    10.0
     """
 
     name: str
@@ -47,10 +67,27 @@ class Material:
         mean_excitation: float | None = None,
         pressure: float | None = None,
     ) -> "Material":
-        """A material from its density and its elements, each (Z, A, mass fraction).
+        """A material from its density and its elements.
 
-        What is not given is computed: the radiation length by Tsai's formula, and the mean
-        excitation energy by Bragg's rule. For a gas, give the pressure at which it has `density`.
+        Parameters
+        ----------
+        name : str
+            A label.
+        density : float
+            In g/cm³.
+        elements : sequence of (Z, A, mass fraction)
+            A is in g/mol.
+        radiation_length : float, optional
+            In cm. By default, from Tsai's formula.
+        mean_excitation : float, optional
+            I, in eV. By default, from Bragg's rule.
+        pressure : float, optional
+            For a gas, the pressure in bar at which it has `density`.
+
+        Returns
+        -------
+        Material
+            For `Detector.bulk` or `Detector.stack`.
         """
         parts = _checked_elements(name, elements)
         density = number(density, f"The density of {name} in g/cm3", low=1e-12, high=100)
@@ -74,7 +111,18 @@ class Material:
         return electrons_per_mass(self.elements)
 
     def at_density(self, density: float) -> "Material":
-        """The same substance at another density, in g/cm3."""
+        """The same substance at another density.
+
+        Parameters
+        ----------
+        density : float
+            In g/cm³.
+
+        Returns
+        -------
+        Material
+            With the radiation length and the density effect that go with it.
+        """
         density = number(density, f"The density of {self.name} in g/cm3", low=1e-12, high=100)
         ratio = density / self.density
         return replace(
@@ -86,7 +134,18 @@ class Material:
         )
 
     def at_pressure(self, bar: float) -> "Material":
-        """This gas at another pressure, as an ideal gas at 20 C."""
+        """This gas at another pressure, as an ideal gas at 20 °C.
+
+        Parameters
+        ----------
+        bar : float
+            The pressure.
+
+        Returns
+        -------
+        Material
+            With its density in proportion.
+        """
         if self.pressure is None:
             raise InputError(f"{self.name} is not a gas: leave out the pressure.")
         bar = _checked_pressure(bar)

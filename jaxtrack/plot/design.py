@@ -22,7 +22,26 @@ TRADEOFF = "tradeoff.csv"
 
 
 def plot_design(design: Design) -> Figure:
-    """Both layouts, the objective's history, the sensitivities, and any trade-off curve."""
+    """Draw both detectors, the objective's history, the sensitivities, and any trade-off curve.
+
+    Parameters
+    ----------
+    design : Design
+        From `jaxtrack.design.optimise`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It does not belong to pyplot.
+
+    Examples
+    --------
+    >>> import jaxtrack as jt
+    >>> from jaxtrack.plot.design import plot_design
+    >>> free = {"sigma": [0.0035, 0.01]}
+    >>> spec = jt.design.Spec(detector="silicon", momentum=100, model="paper", free=free, starts=1)
+    >>> plot_design(jt.design.optimise(spec)).savefig("design.png")
+    """
     extras = [*design.sensitivity, *["tradeoff"] * bool(design.tradeoff)]
     figure, panels = new_figure(2 + len(extras) // 2, 2, panel=(5.2, 2.6))
     _layout(panels[0], design.start, "start", GREY)
@@ -42,7 +61,29 @@ def plot_design(design: Design) -> Figure:
 def write_design(
     design: Design, folder: PathLike, *, check: Check | None = None, inputs: Iterable[PathLike] = ()
 ) -> None:
-    """Write the files of `jaxtrack design`. None of them may replace one of `inputs`."""
+    """Write the files of `jaxtrack design`: both detectors, a report, a picture and tables.
+
+    Parameters
+    ----------
+    design : Design
+        From `jaxtrack.design.optimise`.
+    folder : path
+        It is made if need be.
+    check : Check, optional
+        Added to the report.
+    inputs : list of paths
+        Files that must not be replaced.
+
+    Examples
+    --------
+    >>> import jaxtrack as jt
+    >>> from jaxtrack.plot.design import write_design
+    >>> free = {"sigma": [0.0035, 0.01]}
+    >>> spec = jt.design.Spec(detector="silicon", momentum=100, model="paper", free=free, starts=1)
+    >>> write_design(jt.design.optimise(spec), "result")
+    >>> jt.get_detector("result/best.toml").n_hits
+    56
+    """
     target = check_folder(folder, inputs)
     try:
         target.mkdir(parents=True, exist_ok=True)

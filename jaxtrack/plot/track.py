@@ -31,9 +31,26 @@ _LONGEST_NAME = 50
 
 
 def plot_track(track: Examination) -> Figure:
-    """The whole path, a close-up, the pulls and the posterior, in one figure.
+    """Draw the whole path, a close-up, the pulls and the posterior, in one figure.
 
     A third row has the weights and the spectrum of the residuals, if the fit gives either.
+
+    Parameters
+    ----------
+    track : Examination
+        From `jaxtrack.examine`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It does not belong to pyplot.
+
+    Examples
+    --------
+    >>> import jaxtrack as jt
+    >>> tracks = jt.simulate("silicon", 100, model="gaussian")
+    >>> track = jt.examine(tracks, "silicon", model="gaussian")
+    >>> jt.plot.plot_track(track).savefig("track.png")
     """
     _check(track)
     weighted = track.spectrum is not None or (track.weights != 1).any()
@@ -63,9 +80,29 @@ def plot_track(track: Examination) -> Figure:
 def plot_path(
     track: Examination, *, ax: Axes | None = None, between: tuple[float, float] | None = None
 ) -> Axes:
-    """The hits and the smoothed path with its band, as offsets from the chord in mm.
+    """Draw the hits and the smoothed path with its band, as offsets from the chord in mm.
 
-    `between` picks a part, in cm from where the particle starts, with a chord of its own.
+    Parameters
+    ----------
+    track : Examination
+        From `jaxtrack.examine`.
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+    between : (float, float), optional
+        A part of the track, in cm from where the particle starts. It gets a chord of its own.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> import jaxtrack as jt
+    >>> tracks = jt.simulate("silicon", 100, model="gaussian")
+    >>> track = jt.examine(tracks, "silicon", model="gaussian")
+    >>> jt.plot.plot_path(track, between=(10, 30)).get_ylabel()
+    'offset from the chord [mm]'
     """
     _check(track)
     part = _part(track, between)
@@ -79,7 +116,28 @@ def plot_path(
 
 
 def plot_pulls(track: Examination, *, ax: Axes | None = None) -> Axes:
-    """Each hit's offset from the smoothed path, over the size that is expected of it."""
+    """Draw each hit's offset from the smoothed path, over the size that is expected of it.
+
+    Parameters
+    ----------
+    track : Examination
+        From `jaxtrack.examine`.
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> import jaxtrack as jt
+    >>> tracks = jt.simulate("silicon", 100, model="gaussian")
+    >>> track = jt.examine(tracks, "silicon", model="gaussian")
+    >>> jt.plot.plot_pulls(track).get_ylabel()
+    'pull [standard deviations]'
+    """
     _check(track)
     ax = ax or new_figure()[1][0]
     along = travelled(track)
@@ -95,7 +153,28 @@ def plot_pulls(track: Examination, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_weights(track: Examination, *, ax: Axes | None = None) -> Axes:
-    """Each hit's stated variance over the one that the fit gave it. A stray hit has none."""
+    """Draw each hit's stated variance over the one that the fit gave it. A stray hit has none.
+
+    Parameters
+    ----------
+    track : Examination
+        From `jaxtrack.examine`.
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> import jaxtrack as jt
+    >>> tracks = jt.simulate("silicon", 100, model="gaussian")
+    >>> track = jt.examine(tracks, "silicon", model="gaussian")
+    >>> jt.plot.plot_weights(track).get_ylabel()
+    'weight'
+    """
     _check(track)
     ax = ax or new_figure()[1][0]
     along, strays = travelled(track), place_strays(track)[1]
@@ -112,7 +191,28 @@ def plot_weights(track: Examination, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_posterior(track: Examination, *, ax: Axes | None = None) -> Axes:
-    """The posterior from scattering alone, and the fit's momentum and interval."""
+    """Draw the posterior from scattering alone, and the fit's momentum and interval.
+
+    Parameters
+    ----------
+    track : Examination
+        From `jaxtrack.examine`.
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> import jaxtrack as jt
+    >>> tracks = jt.simulate("silicon", 100, model="gaussian")
+    >>> track = jt.examine(tracks, "silicon", model="gaussian")
+    >>> jt.plot.plot_posterior(track).get_xlabel()
+    'p at the first hit [MeV/c]'
+    """
     _check(track)
     ax = ax or new_figure()[1][0]
     fit, density = track.fit, np.exp(track.log_posterior)

@@ -49,21 +49,42 @@ def simulate(
 ) -> Tracks:
     """Simulate tracks that start at x = y = 0, at their first hit.
 
-    A strip's hit has NaN for the x or y that it lacks. The `hit_columns` hold the `u` of stereo
-    strips, and the slopes `tx` and `ty`, if the detector gives any.
+    Parameters
+    ----------
+    detector : str, path or Detector
+        A preset's name, a TOML file or a `Detector`.
+    momentum : float or (tracks,) array
+        At the first hit, in MeV/c. It becomes `p_true`.
+    tracks : int, optional
+        How many. By default, as many as there are momenta or directions.
+    seed : int
+        Track number i depends on this and on i, not on the other tracks.
+    particle : str or int, optional
+        A name or PDG code. By default, the detector's.
+    model : {"moliere", "gaussian", "paper"}
+        What matter does to the particle.
+    radiation : bool
+        Whether electrons radiate.
+    views : {2, 1}
+        1 confines tracks to the x-z plane.
+    paraxial : bool
+        The small-angle picture, with hits at exact z and slopes that add.
+    direction : (3,) or (tracks, 3) array, optional
+        At the first hit. By default along z.
+    mark_stops : bool
+        Record in `stops` which particles ran out of energy. A fit will then use that.
 
-    Args:
-        detector: a preset's name, a TOML file or a Detector.
-        momentum: at the first hit in MeV/c, one number or one for each track. It becomes `p_true`.
-        tracks: how many. By default, as many as there are momenta or directions.
-        seed: track number i depends on this and on i, not on the other tracks.
-        particle: by default the detector's usual one.
-        model: "paper", "gaussian" or "moliere".
-        radiation: whether electrons radiate.
-        views: 1 confines tracks to the x-z plane.
-        paraxial: the small-angle picture, with hits at exact z and slopes that add.
-        direction: a vector (x, y, z), or one for each track. By default along z.
-        mark_stops: record in `stops` which particles ran out of energy. A fit will then use that.
+    Returns
+    -------
+    Tracks
+        In cm. A strip's hit has NaN for the x or y that it lacks. The `hit_columns` hold the `u` of
+        stereo strips, and the slopes `tx` and `ty`, if the detector gives any.
+
+    Examples
+    --------
+    >>> import jaxtrack as jt
+    >>> jt.simulate("silicon", 100, tracks=20, seed=1, model="gaussian")
+    Tracks(20 tracks, 1120 hits in xyz, cm)
     """
     run = Simulation(
         detector,

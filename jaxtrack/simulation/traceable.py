@@ -34,16 +34,46 @@ def simulate_hits(
     substeps: int = 1,
     precision: str = "float64",
 ) -> tuple[Array, Array]:
-    """The (n_hits, 3) hits of one track, and a mask of those that it reached. Traceable.
+    """Simulate one track, under `jit`, `vmap` and `grad`.
 
     For a fixed key, the hits can be differentiated with respect to the momentum, the direction and
-    the detector's leaves. Those outside the mask are finite and mean nothing. A detector with a
-    `sigma_slope` gives (n_hits, 5), with tx and ty. A strip gives the point (u cos, u sin, z).
+    the detector's leaves.
 
-    The arguments are those of `simulate`, and:
-        model: "paper" or "gaussian".
-        n_hits: needed for a bulk detector whose pitch or length is traced.
-        substeps: the steps to a layer, gap or pitch. Raise it if one takes much of the energy.
+    Parameters
+    ----------
+    key : JAX random key
+        It fixes the kicks and the hit errors.
+    detector : str, path or Detector
+        A preset's name, a TOML file or a `Detector`.
+    momentum : float
+        At the first hit, in MeV/c.
+    particle, radiation, views, paraxial, direction : optional
+        As for `simulate`.
+    model : {"gaussian", "paper"}
+        Single scatters have no gradient.
+    n_hits : int, optional
+        Needed for a bulk detector whose pitch or length is traced.
+    substeps : int
+        The steps to a layer, gap or pitch. Raise it if one takes much of the energy.
+    precision : {"float64", "float32"}
+        float64 needs `jax_enable_x64`.
+
+    Returns
+    -------
+    hits : (n_hits, 3) array
+        In cm. A strip gives the point (u cos, u sin, z). A detector with a `sigma_slope` gives two
+        more columns, tx and ty.
+    reached : (n_hits,) array of bool
+        Which hits the particle reached. The others are finite and mean nothing.
+
+    Examples
+    --------
+    >>> import jax
+    >>> import jaxtrack as jt
+    >>> jax.config.update("jax_enable_x64", True)
+    >>> hits, reached = jt.simulate_hits(jax.random.key(0), "silicon", 200.0, model="paper")
+    >>> hits.shape, bool(reached.all())
+    ((56, 3), True)
     """
     require_precision(precision)
     detector = get_detector(detector)

@@ -46,29 +46,51 @@ def resolution(  # type: ignore[misc]
     tracks: int = 2000,
     seed: int = 0,
 ) -> Resolution | SimulatedResolution:
-    """The momentum, position and angle resolution, in O(hits).
+    """The best possible resolution in momentum, position and angle.
 
     `momentum`, `angle` and `first_layer` broadcast against each other. Under Gaussian scattering
     the result is exact, and can be differentiated in the momentum, the angle and the detector's
     leaves. With tails it comes from simulated tracks, and nothing may be traced.
 
-    Args:
-        detector: a preset's name, a TOML file or a `Detector`.
-        momentum: at the first hit, in MeV/c.
-        particle, radiation: as for `jaxtrack.fit`.
-        model: "gaussian", "paper" or "moliere".
-        views: 1 measures x alone.
-        angle: of incidence in rad, from z towards x.
-        first_layer: the first hit is in the first active layer with at least this index. In a
-            bulk, this many hits are left out.
-        unknown_sigma: a common factor on the hit errors, a shared one too, is measured from the
-            same track.
-        n_hits: needed for a bulk detector whose pitch or length is traced.
-        precision: of the exact bound. Simulated tracks are always scored in float64.
-        tracks, seed: of the simulation at each momentum, for "moliere".
+    Parameters
+    ----------
+    detector : str, path or Detector
+        A preset's name, a TOML file or a `Detector`.
+    momentum : float or array
+        At the first hit, in MeV/c.
+    particle, radiation : optional
+        As for `jaxtrack.fit`.
+    model : {"gaussian", "paper", "moliere"}
+        What matter does to the particle.
+    views : {2, 1}
+        1 measures x alone.
+    angle : float or array
+        Of incidence in rad, from z towards x.
+    first_layer : int or array
+        The first hit is in the first active layer with at least this index. In a bulk, this many
+        hits are left out.
+    unknown_sigma : bool
+        A common factor on the hit errors, a shared one too, is measured from the same track.
+    n_hits : int, optional
+        Needed for a bulk detector whose pitch or length is traced.
+    precision : {"float64", "float32"}
+        Of the exact bound. Simulated tracks are always scored in float64.
+    tracks, seed : int
+        Of the simulation at each momentum, for "moliere".
 
-    Returns:
-        A `Resolution`, or for "moliere" a `SimulatedResolution`, which has a Monte Carlo error.
+    Returns
+    -------
+    Resolution or SimulatedResolution
+        The second is for "moliere", and has a Monte Carlo error.
+
+    Examples
+    --------
+    >>> import jax
+    >>> import jaxtrack as jt
+    >>> jax.config.update("jax_enable_x64", True)
+    >>> best = jt.theory.resolution("silicon", [10, 50, 200], model="paper", views=1)
+    >>> print(f"{best.sigma_p_over_p[1]:.2f}")
+    0.13
     """
     require_precision(precision)
     detector, physics = get_detector(detector), get_model(model)

@@ -14,18 +14,38 @@ from jaxtrack.theory.flight import Readout, fly
 
 
 class Resolution(NamedTuple):
-    """The best that a detector can do. What too few hits cannot measure is infinite.
+    """The best that a detector can do, as `resolution` gives it under Gaussian scattering.
 
-    Attributes:
-        sigma_p_over_p: the Cramér-Rao bound, from all views.
-        information: its inverse square, which stays finite and adds over tracks.
-        fisher_matrix: (..., 1, 1) of ln p, or (..., 2, 2) of ln p and ln sigma.
-        sigma_position: (..., views) in cm, across the track at its first hit.
-        sigma_angle: (..., views) in rad, of the direction in which the track leaves the layer of
-            its first hit. This is the paper's sqrt(Vbb).
-        sigma_entry_angle: the same for the direction in which it enters that layer.
-        n_hits: that the particle reaches under the mean energy loss.
-        stops: whether it stops early. Straggling, which is left out, then outweighs the bound.
+    Arrays have the shape of the momenta. What too few hits cannot measure is infinite.
+
+    Attributes
+    ----------
+    sigma_p_over_p : array
+        The Cramér-Rao bound, from all views.
+    information : array
+        Its inverse square, which stays finite and adds over tracks.
+    fisher_matrix : (..., 1, 1) or (..., 2, 2) array
+        Of ln p, or of ln p and ln sigma.
+    sigma_position : (..., views) array
+        In cm, across the track at its first hit.
+    sigma_angle : (..., views) array
+        In rad, of the direction in which the track leaves the layer of its first hit. This is the
+        paper's sqrt(Vbb).
+    sigma_entry_angle : (..., views) array
+        The same for the direction in which it enters that layer.
+    n_hits : array of int
+        That the particle reaches under the mean energy loss.
+    stops : array of bool
+        Whether it stops early. Straggling, which is left out, then outweighs the bound.
+
+    Examples
+    --------
+    >>> import jax
+    >>> import jaxtrack as jt
+    >>> jax.config.update("jax_enable_x64", True)
+    >>> best = jt.theory.resolution("silicon", [10, 50, 200], model="paper", views=1)
+    >>> best.sigma_angle.shape, best.n_hits.tolist()
+    ((3, 1), [56, 56, 56])
     """
 
     sigma_p_over_p: Array

@@ -19,9 +19,29 @@ _SERIES_BELOW, _TERMS = 2.0, 8
 
 
 def homogeneous_covariance(u: ArrayLike, *, curvature: bool = False) -> Covariance:
-    """At the first hit of a detector u scattering lengths thick.
+    """The covariance of position and angle at the first hit, in the limit of dense hits.
 
-    With `curvature`, the fit has an unknown constant curvature too, as in a magnetic field.
+    Parameters
+    ----------
+    u : float or array
+        The detector's thickness, in scattering lengths.
+    curvature : bool
+        The fit has an unknown constant curvature too, as in a magnetic field.
+
+    Returns
+    -------
+    Covariance
+        The dimensionless `(aa, ab, bb)`, each with the shape of `u`.
+
+    Examples
+    --------
+    A thick detector reaches √2:
+
+    >>> import jax
+    >>> import jaxtrack as jt
+    >>> jax.config.update("jax_enable_x64", True)
+    >>> print(f"{jt.theory.homogeneous_covariance(20.0).bb:.3f}")
+    1.414
     """
     u = as_float64(u, "u")
     even_sum, odd_sum, even_difference, odd_difference, _, _ = _beam(_ROOT_2 * u)
@@ -37,7 +57,30 @@ def homogeneous_covariance(u: ArrayLike, *, curvature: bool = False) -> Covarian
 
 
 def covariance_along_track(depth: ArrayLike, u: ArrayLike) -> Covariance:
-    """From the hits on both sides, `depth` scattering lengths into a detector u thick."""
+    """The covariance of position and angle inside a detector of dense hits, from both sides.
+
+    Parameters
+    ----------
+    depth : float or array
+        From the first hit, in scattering lengths. At most `u`.
+    u : float or array
+        The detector's thickness, in scattering lengths.
+
+    Returns
+    -------
+    Covariance
+        The dimensionless `(aa, ab, bb)`, with the broadcast shape of the arguments.
+
+    Examples
+    --------
+    Deep inside, the variances are a quarter of those at an end:
+
+    >>> import jax
+    >>> import jaxtrack as jt
+    >>> jax.config.update("jax_enable_x64", True)
+    >>> print(f"{4 * jt.theory.covariance_along_track(10.0, 20.0).bb:.3f}")
+    1.414
+    """
     depth, u = as_float64(depth, "depth"), as_float64(u, "u")
     if not is_traced(depth > u) and (depth > u).any():
         raise InputError("depth lies beyond the detector: give one from 0 to u.")

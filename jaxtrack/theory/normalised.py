@@ -11,12 +11,15 @@ from jaxtrack.precision import require_precision
 
 
 class Covariance(NamedTuple):
-    """Of a position a and an angle b, as the paper plots it, with i = 1 / (l sigma^2).
+    """Of a position a and an angle b, as the paper plots it.
 
-    Attributes:
-        aa: i lambda Vaa.
-        ab: i lambda^2 Vab.
-        bb: i lambda^3 Vbb.
+    Hits come every l with the error sigma, so that i = 1 / (l sigma²). The scattering length is
+    lambda.
+
+    Attributes
+    ----------
+    aa, ab, bb : array
+        i lambda Vaa, i lambda² Vab and i lambda³ Vbb, which are dimensionless.
     """
 
     aa: Array

@@ -39,14 +39,36 @@ def observed_information(
     paraxial: bool = False,
     precision: str = "float64",
 ) -> Observed:
-    """The first derivative of the log-likelihood in ln p, and minus the second, at this momentum.
+    """The slope and the curvature of one track's log-likelihood in ln p.
 
-    `points` holds one track's (hits, 3) positions in order of travel: use `jax.vmap` for more.
-    The options are those of `jaxtrack.log_likelihood`.
+    Over many tracks, the variance of the score and the mean of the information are Fisher's.
 
-    Returns:
-        Two numbers. Both are NaN if the track cannot be fitted, or if a particle of this momentum
-        cannot reach the last hit.
+    Parameters
+    ----------
+    points : (hits, 3) or (hits, 5) array
+        One track's positions in cm, in order of travel, and any slopes. Use `jax.vmap` for more.
+    detector : str, path or Detector
+        A preset's name, a TOML file or a `Detector`.
+    momentum : float
+        At the first hit, in MeV/c.
+    particle, model, radiation, views, paraxial, precision : optional
+        As for `jaxtrack.log_likelihood`.
+
+    Returns
+    -------
+    score, information : scalar array
+        The first derivative, and minus the second. Both are NaN if the track cannot be fitted, or
+        if a particle of this momentum cannot reach the last hit.
+
+    Examples
+    --------
+    >>> import jax
+    >>> import jaxtrack as jt
+    >>> jax.config.update("jax_enable_x64", True)
+    >>> hits = jt.simulate("silicon", 50, seed=1, model="paper")[0]
+    >>> score, information = jt.theory.observed_information(hits, "silicon", 50, model="paper")
+    >>> bool(abs(score) < 3 * information**0.5)
+    True
     """
     hits, p = numbers(points, "points", low=-1e7), checked_momentum(momentum)
     if hits.ndim != 2 or hits.shape[1] not in (3, 5) or len(hits) < 3 or p.ndim:

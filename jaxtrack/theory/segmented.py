@@ -14,9 +14,32 @@ from jaxtrack.theory.normalised import Covariance, as_float64
 
 
 def billoir_recursion(x: ArrayLike, layers: int, *, curvature: bool = False) -> Array:
-    """The information matrix after 1, 2, ... layers: (layers, 2, 2), for one value of x.
+    """The information matrix of position and angle after each of many equal layers.
 
-    With `curvature` it is (layers, 3, 3), for the track a + b z + c z^2 / 2.
+    Parameters
+    ----------
+    x : float
+        The pitch, in scattering lengths.
+    layers : int
+        How many.
+    curvature : bool
+        The track is a + b z + c z² / 2, with an unknown c.
+
+    Returns
+    -------
+    (layers, 2, 2) or (layers, 3, 3) array
+        In units where the information density and the scattering length are 1.
+
+    Examples
+    --------
+    Its inverse tends to `thick_covariance`:
+
+    >>> import jax
+    >>> import jaxtrack as jt
+    >>> jax.config.update("jax_enable_x64", True)
+    >>> information = jt.theory.billoir_recursion(1.0, 30)
+    >>> print(f"{jax.numpy.linalg.inv(information[-1])[0, 0]:.3f}")
+    0.769
     """
     drift, scattering, measurement = _matrices(as_float64(x, "x"), 3 if curvature else 2)
 
@@ -30,7 +53,26 @@ def billoir_recursion(x: ArrayLike, layers: int, *, curvature: bool = False) -> 
 
 
 def transfer_matrix(x: ArrayLike) -> Array:
-    """The symplectic 4 x 4 matrix Phi, whose powers solve the recursion, for one value of x."""
+    """The paper's symplectic matrix Phi, whose powers solve Billoir's recursion.
+
+    Parameters
+    ----------
+    x : float
+        The pitch, in scattering lengths.
+
+    Returns
+    -------
+    (4, 4) array
+        In the units of `billoir_recursion`.
+
+    Examples
+    --------
+    >>> import jax
+    >>> import jaxtrack as jt
+    >>> jax.config.update("jax_enable_x64", True)
+    >>> print(f"{jax.numpy.linalg.det(jt.theory.transfer_matrix(1.0)):.3f}")
+    1.000
+    """
     drift, scattering, measurement = _matrices(as_float64(x, "x"), 2)
     back = 2 * jnp.eye(2) - drift
     top = [drift.T + measurement @ back @ scattering, measurement @ back]
@@ -38,21 +80,80 @@ def transfer_matrix(x: ArrayLike) -> Array:
 
 
 def alpha(x: ArrayLike) -> Array:
-    """The eigenvalue of Phi that lies outside the unit circle and above the real axis."""
+    """The eigenvalue of Phi that lies outside the unit circle and above the real axis.
+
+    Parameters
+    ----------
+    x : float or array
+        The pitch, in scattering lengths.
+
+    Returns
+    -------
+    complex array
+        With the shape of `x`. It solves alpha + 1 / alpha = 2 + j x².
+
+    Examples
+    --------
+    >>> import jax
+    >>> import jaxtrack as jt
+    >>> jax.config.update("jax_enable_x64", True)
+    >>> alpha = complex(jt.theory.alpha(1.0))
+    >>> print(f"{alpha + 1 / alpha:.3f}")
+    2.000+1.000j
+    """
     log_modulus, phase = log_alpha(as_float64(x, "x"))
     return jnp.exp(log_modulus + 1j * phase)
 
 
 def convergence_length(x: ArrayLike, *, tolerance: float = 1e-4) -> Array:
-    """The thickness u at which |alpha|^(-2n), the distance from the thick limit, is this small."""
+    """The thickness beyond which a detector is as good as an endless one.
+
+    Parameters
+    ----------
+    x : float or array
+        The pitch, in scattering lengths.
+    tolerance : float
+        The distance from the thick limit, which is `abs(alpha) ** (-2 * n)` after n layers.
+
+    Returns
+    -------
+    array
+        The thickness u in scattering lengths, with the shape of `x`.
+
+    Examples
+    --------
+    >>> import jax
+    >>> import jaxtrack as jt
+    >>> jax.config.update("jax_enable_x64", True)
+    >>> print(f"{jt.theory.convergence_length(1.0):.1f}")
+    6.3
+    """
     x = as_float64(x, "x")
     return -x * jnp.log(tolerance) / (2 * log_alpha(x)[0])
 
 
 def thick_covariance(x: ArrayLike) -> Covariance:
-    """At the first hit of an endless detector: the solution of the Riccati equation.
+    """The covariance of position and angle at the first hit of an endless stack of equal layers.
 
-    A fit with curvature has the same limit.
+    It solves the Riccati equation. A fit with curvature has the same limit.
+
+    Parameters
+    ----------
+    x : float or array
+        The pitch, in scattering lengths.
+
+    Returns
+    -------
+    Covariance
+        The dimensionless `(aa, ab, bb)`, each with the shape of `x`.
+
+    Examples
+    --------
+    >>> import jax
+    >>> import jaxtrack as jt
+    >>> jax.config.update("jax_enable_x64", True)
+    >>> print(f"{jt.theory.thick_covariance(1.0).aa:.3f}")
+    0.769
     """
     x = as_float64(x, "x")
     root = _root(x)

@@ -19,21 +19,86 @@ _HALF, _HIGHEST_ORDER = Fraction(1, 2), 200
 
 
 def thick_series(x: ArrayLike, *, order: int = 0) -> Covariance:
-    """`thick_covariance` up to x^order. It converges for x < 2."""
+    """The series of `thick_covariance` for layers that are close together.
+
+    Parameters
+    ----------
+    x : float or array
+        The pitch, in scattering lengths. The series converges for x < 2.
+    order : int
+        The highest power of x. 0 gives the limit of dense hits.
+
+    Returns
+    -------
+    Covariance
+        The dimensionless `(aa, ab, bb)`, each with the shape of `x`.
+
+    Examples
+    --------
+    >>> import jax
+    >>> import jaxtrack as jt
+    >>> jax.config.update("jax_enable_x64", True)
+    >>> print(f"{jt.theory.thick_series(1.0, order=12).aa:.3f}")
+    0.769
+    """
     t = as_float64(x, "x") / 2**0.5
     aa, ab, bb = (_sum(terms, t) for terms in thick_terms(_checked(order) + 1))
     return Covariance(2**0.5 * aa, -ab, 2**0.5 * bb)
 
 
 def coarse_series(x: ArrayLike, *, order: int = 0) -> Covariance:
-    """`thick_covariance` up to a relative x^-order. It converges for x > 2."""
+    """The series of `thick_covariance` for layers that are far apart.
+
+    Parameters
+    ----------
+    x : float or array
+        The pitch, in scattering lengths. The series converges for x > 2.
+    order : int
+        The highest power of 1 / x, relative to the first term. 0 gives the coarse limit.
+
+    Returns
+    -------
+    Covariance
+        The dimensionless `(aa, ab, bb)`, each with the shape of `x`.
+
+    Examples
+    --------
+    Only the first hit tells of the position:
+
+    >>> import jax
+    >>> import jaxtrack as jt
+    >>> jax.config.update("jax_enable_x64", True)
+    >>> print(f"{jt.theory.coarse_series(10.0).aa:.3f}")
+    0.100
+    """
     x = as_float64(x, "x")
     aa, ab, bb = (_sum(terms, x**-4) for terms in coarse_terms(_checked(order) // 4 + 1))
     return Covariance(aa / x, -ab / x**2, 2 * bb / x**3)
 
 
 def thin_series(u: ArrayLike, *, order: int = 0) -> Covariance:
-    """`homogeneous_covariance` up to a relative u^order. It converges for u < 4.73."""
+    """The series of `homogeneous_covariance` for a thin detector.
+
+    Parameters
+    ----------
+    u : float or array
+        The detector's thickness, in scattering lengths. The series converges for u < 4.73.
+    order : int
+        The highest power of u, relative to the first term. 0 gives the fit of a straight line.
+
+    Returns
+    -------
+    Covariance
+        The dimensionless `(aa, ab, bb)`, each with the shape of `u`.
+
+    Examples
+    --------
+    >>> import jax
+    >>> import jaxtrack as jt
+    >>> jax.config.update("jax_enable_x64", True)
+    >>> [float(value) for value in jt.theory.thin_series(1.0)]
+    [4.0, -6.0, 12.0]
+    """
     u = as_float64(u, "u")
     aa, ab, bb = (_sum(terms, u**4) for terms in thin_terms(_checked(order) // 4 + 1))
     return Covariance(4 * aa / u, -6 * ab / u**2, 12 * bb / u**3)

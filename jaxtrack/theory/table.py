@@ -20,10 +20,31 @@ def resolution_table(
 ) -> dict[str, np.ndarray]:
     """The columns of `jaxtrack resolution`. It needs no JAX setting, and is not traceable.
 
-    The options are those of `resolution`. Position and angle are those of the x view. The
-    heuristic, x and u are the paper's, for a track along z through the whole detector. Under
-    "moliere" a last column, `error`, is the Monte Carlo error of `sigma_p_over_p`, and position and
-    angle stay those of Gaussian scattering.
+    Parameters
+    ----------
+    detector : str, path or Detector
+        A preset's name, a TOML file or a `Detector`.
+    momentum : float or (momenta,) array
+        At the first hit, in MeV/c.
+    views : {2, 1}
+        1 measures x alone.
+    **options
+        Those of `resolution`, with one `angle` and one `first_layer`.
+
+    Returns
+    -------
+    dict of (momenta,) array
+        `p`; the bound `sigma_p_over_p`; `sigma_position` in cm and `sigma_angle` in rad, in the x
+        view; and the paper's `heuristic`, `x` and `u`, for a track along z through the whole
+        detector. "moliere" adds `error`, the Monte Carlo error of the bound, and leaves position
+        and angle those of Gaussian scattering.
+
+    Examples
+    --------
+    >>> import jaxtrack as jt
+    >>> table = jt.theory.resolution_table("silicon", [10, 50, 200], model="paper", views=1)
+    >>> table["sigma_p_over_p"].round(2)
+    array([0.1 , 0.13, 0.21])
     """
     detector, p = get_detector(detector), np.atleast_1d(checked_momentum(momentum))  # type: ignore[arg-type]
     if p.ndim > 1 or not len(p):

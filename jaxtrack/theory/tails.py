@@ -35,14 +35,31 @@ _LEAST_USABLE = 0.9  # the share of tracks below which the rest no longer stand 
 
 
 class SimulatedResolution(NamedTuple):
-    """The best momentum resolution under scattering with tails, as NumPy arrays.
+    """The best momentum resolution under scattering with tails, as `resolution` gives it.
 
-    It is NaN where the particle stops, or where over a tenth of the tracks stop or turn back.
+    These are NumPy arrays with the shape of the momenta. They are NaN where the particle stops, or
+    where over a tenth of the tracks stop or turn back.
 
-    Attributes:
-        sigma_p_over_p, information, fisher_matrix: as in `Resolution`.
-        error, information_error: the Monte Carlo errors of the first two.
-        gaussian: the exact `Resolution` without tails, which also has position and angle.
+    Attributes
+    ----------
+    sigma_p_over_p, information, fisher_matrix : array
+        As in `Resolution`.
+    error, information_error : array
+        The Monte Carlo errors of the first two.
+    gaussian : Resolution
+        The exact result without tails, which also has position and angle.
+
+    Examples
+    --------
+    >>> import jax
+    >>> import jaxtrack as jt
+    >>> jax.config.update("jax_enable_x64", True)
+    >>> planes = jt.Detector.stack(
+    ...     z=range(0, 120, 10), thickness=0.03, material="silicon", sigma=1e-6, particle="muon"
+    ... )
+    >>> best = jt.theory.resolution(planes, 5000, model="moliere", tracks=500)
+    >>> bool(best.error < best.sigma_p_over_p / 10)
+    True
     """
 
     sigma_p_over_p: np.ndarray

@@ -27,7 +27,15 @@ _THINNEST = 0.5  # below this u the closed form cancels, and only the longest mo
 
 
 class Scales(NamedTuple):
-    """The scattering length lambda in cm, the pitch over it, and N times that."""
+    """A detector's sizes in the paper's terms.
+
+    Attributes
+    ----------
+    scattering_length : array
+        lambda, in cm.
+    x, u : array
+        The pitch over lambda, and the number of hits times that.
+    """
 
     scattering_length: Array
     x: Array
@@ -35,14 +43,20 @@ class Scales(NamedTuple):
 
 
 class Momenta(NamedTuple):
-    """In MeV/c.
+    """The momenta at which a detector changes its behaviour, in MeV/c.
 
-    Attributes:
-        p_1: a thick, homogeneous detector measures angles with the variance (p / p_1)^(-3/2).
-        p_u: above it the detector is thin, u < 2.5.
-        p_x: above it the detector is homogeneous, x < 0.2.
-        p_s: above it the heuristic resolution leaves 1 / sqrt(2 N).
-        p_l: above it the heuristic resolution exceeds 1.
+    Attributes
+    ----------
+    p_1 : float
+        A thick, homogeneous detector measures angles with the variance (p / p_1)^(-3/2).
+    p_u : float
+        Above it the detector is thin, u < 2.5.
+    p_x : float
+        Above it the detector is homogeneous, x < 0.2.
+    p_s : float
+        Above it the heuristic resolution leaves 1 / sqrt(2 N).
+    p_l : float
+        Above it the heuristic resolution exceeds 1.
     """
 
     p_1: Array
@@ -55,10 +69,14 @@ class Momenta(NamedTuple):
 class Heuristic(NamedTuple):
     """Estimates of sigma_p / p.
 
-    Attributes:
-        value: the formula that the paper fitted to its silicon simulations.
-        low_momentum, high_momentum: its asymptotes.
-        cell_method: from deflections over cells of the best length, NIM A 701 (2013) 225.
+    Attributes
+    ----------
+    value : array
+        The formula that the paper fitted to its silicon simulations.
+    low_momentum, high_momentum : array
+        Its asymptotes.
+    cell_method : array
+        From deflections over cells of the best length, NIM A 701 (2013) 225.
     """
 
     value: Array
@@ -68,14 +86,58 @@ class Heuristic(NamedTuple):
 
 
 def scales(detector: DetectorLike, momentum: ArrayLike, *, n_hits: int | None = None) -> Scales:
-    """lambda, x and u. `n_hits` is needed for a bulk whose pitch or length is traced."""
+    """The scattering length, and a detector's pitch and thickness in that unit.
+
+    Parameters
+    ----------
+    detector : str, path or Detector
+        An uneven one stands for the uniform one with the same hits, length and matter.
+    momentum : float or array
+        In MeV/c, with beta = 1 and no energy loss.
+    n_hits : int, optional
+        Needed for a bulk detector whose pitch or length is traced.
+
+    Returns
+    -------
+    Scales
+        `scattering_length` in cm, `x` and `u`, each with the shape of `momentum`.
+
+    Examples
+    --------
+    >>> import jax
+    >>> import jaxtrack as jt
+    >>> jax.config.update("jax_enable_x64", True)
+    >>> print(f"{jt.theory.scales('silicon', 50).scattering_length:.2f} cm")
+    0.59 cm
+    """
     hits, pitch, sigma, kick = _uniform(detector, n_hits)
     x = jnp.sqrt(pitch / sigma * kick / checked_momentum(momentum))
     return Scales(pitch / x, x, hits * x)
 
 
 def characteristic_momenta(detector: DetectorLike, *, n_hits: int | None = None) -> Momenta:
-    """The rows of the paper's table, for one view."""
+    """The rows of the paper's table of momenta, for one view.
+
+    Parameters
+    ----------
+    detector : str, path or Detector
+        An uneven one stands for the uniform one with the same hits, length and matter.
+    n_hits : int, optional
+        Needed for a bulk detector whose pitch or length is traced.
+
+    Returns
+    -------
+    Momenta
+        `p_1`, `p_u`, `p_x`, `p_s` and `p_l`, in MeV/c.
+
+    Examples
+    --------
+    >>> import jax
+    >>> import jaxtrack as jt
+    >>> jax.config.update("jax_enable_x64", True)
+    >>> print(f"{jt.theory.characteristic_momenta('silicon').p_s:.1f} MeV/c")
+    16.6 MeV/c
+    """
     hits, pitch, sigma, kick = _uniform(detector, n_hits)
     unit_x = kick * pitch / sigma  # the momentum at which x is 1
     p_s = unit_x * hits**0.5 / 64
@@ -91,7 +153,32 @@ def characteristic_momenta(detector: DetectorLike, *, n_hits: int | None = None)
 def heuristic_resolution(
     detector: DetectorLike, momentum: ArrayLike, *, views: int = 2, n_hits: int | None = None
 ) -> Heuristic:
-    """The paper's formulas are for one view. A second divides them by sqrt 2."""
+    """The paper's approximate formulas for sigma_p / p.
+
+    Parameters
+    ----------
+    detector : str, path or Detector
+        An uneven one stands for the uniform one with the same hits, length and matter.
+    momentum : float or array
+        In MeV/c, with beta = 1 and no energy loss.
+    views : {2, 1}
+        The paper's formulas are for one view. A second divides them by √2.
+    n_hits : int, optional
+        Needed for a bulk detector whose pitch or length is traced.
+
+    Returns
+    -------
+    Heuristic
+        The `value`, its asymptotes and the cell method's, each with the shape of `momentum`.
+
+    Examples
+    --------
+    >>> import jax
+    >>> import jaxtrack as jt
+    >>> jax.config.update("jax_enable_x64", True)
+    >>> print(f"{jt.theory.heuristic_resolution('silicon', 50, views=1).value:.2f}")
+    0.14
+    """
     hits = hits_in(get_detector(detector), n_hits)
     ratio = checked_momentum(momentum) / characteristic_momenta(detector, n_hits=hits).p_s
     low = jnp.full_like(ratio, (2 * hits * count(views, "views", high=2)) ** -0.5)
@@ -106,6 +193,30 @@ def uniform_bound(
     """The Cramér-Rao bound on sigma_p / p in the paper's model, in closed form.
 
     It is exact for any number of equal layers, and costs the same for all.
+
+    Parameters
+    ----------
+    detector : str, path or Detector
+        An uneven one stands for the uniform one with the same hits, length and matter.
+    momentum : float or array
+        In MeV/c, with beta = 1 and no energy loss.
+    views : {2, 1}
+        1 measures x alone.
+    n_hits : int, optional
+        Needed for a bulk detector whose pitch or length is traced.
+
+    Returns
+    -------
+    array
+        With the shape of `momentum`. Infinite with fewer than three hits.
+
+    Examples
+    --------
+    >>> import jax
+    >>> import jaxtrack as jt
+    >>> jax.config.update("jax_enable_x64", True)
+    >>> print(f"{jt.theory.uniform_bound('silicon', 50, views=1):.2f}")
+    0.13
     """
     hits = hits_in(get_detector(detector), n_hits)
     modes = _resolved_modes(scales(detector, momentum, n_hits=hits).x, hits)

@@ -10,21 +10,45 @@ from numpy.typing import ArrayLike, NDArray
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Tracks:
-    """The hits of many tracks, each in order of travel.
+    """The hits of many tracks, each in order of travel. `read` and `simulate` make them.
 
-    Attributes:
-        points: (hits, 3) positions in cm. In a single view, the missing coordinate is 0.
-        offsets: (tracks + 1,) track `i` is `points[offsets[i]:offsets[i + 1]]`.
-        keys: the columns that identify a track, an entry a track. By default `track_id` counts
-            from 0.
-        axes: the coordinates that were measured: "xyz", "xz" or "yz".
-        sigma: (hits, 3) error of each hit along x, y and z in cm, or None for the detector's.
-        p_true: (tracks,) true momentum at the first hit in MeV/c, if known.
-        stops: (tracks,) whether each particle stops at its last hit, if known.
-        sigma_z_given: False if one `sigma` column stood for all axes. The hits of a stack then
-            have no error in z.
-        hit_columns: any further arrays with a row for each hit. They follow their hits through
-            every selection and reordering.
+    `len(tracks)` counts the tracks, and `tracks[i]` gives the (n, 3) hits of one.
+
+    Attributes
+    ----------
+    points : (hits, 3) array
+        Positions in cm. In a single view the missing coordinate is 0, and at a strip it is NaN.
+    offsets : (tracks + 1,) array
+        Track `i` is `points[offsets[i]:offsets[i + 1]]`.
+    keys : dict of (tracks,) array
+        The columns that identify a track. By default `track_id` counts from 0.
+    axes : {"xyz", "xz", "yz"}
+        The coordinates that were measured.
+    sigma : (hits, 3) array or None
+        Error of each hit along x, y and z in cm, or None for the detector's.
+    p_true : (tracks,) array or None
+        True momentum at the first hit in MeV/c, if known.
+    stops : (tracks,) array or None
+        Whether each particle stops at its last hit, if known.
+    sigma_z_given : bool
+        False if one `sigma` column stood for all axes. The hits of a stack then have no error in z.
+    hit_columns : dict of (hits,) array
+        Any further columns, such as `tx`, `energy` or `module`. They follow their hits through
+        every selection and reordering.
+    n_hits : (tracks,) array
+        The number of hits on each track.
+    views : int
+        2, or 1 if x or y was not measured.
+
+    Examples
+    --------
+    >>> import jaxtrack as jt
+    >>> tracks = jt.simulate("silicon", [100, 200, 300], model="gaussian")
+    >>> len(tracks), tracks[0].shape
+    (3, (56, 3))
+    >>> fast = tracks.take(tracks.p_true > 150)
+    >>> fast.keep_hits(fast.points[:, 2] < 9.5).n_hits
+    array([10, 10])
     """
 
     points: NDArray[np.float64]
@@ -61,7 +85,18 @@ class Tracks:
         return len(self.axes) - 1
 
     def take(self, which: ArrayLike | slice) -> "Tracks":
-        """The tracks at these positions (indices, a mask or a slice), in that order."""
+        """Select tracks.
+
+        Parameters
+        ----------
+        which : int, array of int, array of bool, or slice
+            Their positions, not their ids.
+
+        Returns
+        -------
+        Tracks
+            In that order, with their keys and all their columns.
+        """
         index = np.atleast_1d(np.arange(len(self))[which])  # type: ignore[index]
         counts = self.n_hits[index]
         offsets = offsets_of(counts)
@@ -101,7 +136,18 @@ class Tracks:
         )
 
     def keep_hits(self, keep: NDArray[np.bool_]) -> "Tracks":
-        """The same tracks with only the hits that `keep` marks."""
+        """Select hits.
+
+        Parameters
+        ----------
+        keep : (hits,) array of bool
+            Which rows of `points` stay.
+
+        Returns
+        -------
+        Tracks
+            The same tracks, even those that have no hit left.
+        """
         dropped = np.flatnonzero(~keep)
         if not len(dropped):
             return self
@@ -118,7 +164,13 @@ class Tracks:
         return self.map_hits(lambda column: column.take(rows, axis=0), offsets)
 
     def reversed(self) -> "Tracks":
-        """The same tracks, each from its last hit to its first."""
+        """Turn every track round.
+
+        Returns
+        -------
+        Tracks
+            The same tracks, each from its last hit to its first.
+        """
         mirror = np.repeat(self.offsets[:-1] + self.offsets[1:] - 1, self.n_hits)
         return self.with_rows(mirror - np.arange(len(self.points)), self.offsets)
 

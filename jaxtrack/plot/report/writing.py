@@ -78,11 +78,24 @@ class Report:
 def write_report(
     path: PathLike, fit: Fit, *, tracks: object = None, truth: PathLike | None = None
 ) -> None:
-    """Write the page of `jaxtrack fit --report`.
+    """Write the page of `jaxtrack fit --report`: one HTML file that opens offline.
 
-    Args:
-        tracks: those that were fitted, in cm. They add the residuals and a check of the unit.
-        truth: a table of the tracks' keys and `p` or `p_true`. By default, the fit's `p_true`.
+    Parameters
+    ----------
+    path : path
+        Of the page.
+    fit : Fit
+        From `jaxtrack.fit`.
+    tracks : Tracks, optional
+        Those that were fitted, in cm. They add the residuals and a check of the unit.
+    truth : path, optional
+        A table of the tracks' keys and `p` or `p_true` in MeV/c. By default, the fit's `p_true`.
+
+    Examples
+    --------
+    >>> import jaxtrack as jt
+    >>> tracks = jt.simulate("silicon", 100, tracks=20, seed=1, model="gaussian")
+    >>> jt.plot.write_report("report.html", jt.fit(tracks, "silicon", model="gaussian"))
     """
     if not isinstance(fit, Fit):
         raise InputError("A report is made from the result of jaxtrack.fit: give the path first.")
