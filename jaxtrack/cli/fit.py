@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     "--friend", is_flag=True, help="Give the .root output an entry for each entry of the input."
 )
 @click.option("--pairs", is_flag=True, help="Give the photon of each event of two tracks.")
+@click.option("--beam", is_flag=True, help="Give one row: the momentum that all tracks share.")
 @click.option("--report", metavar="FILE", help="Also write a web page on the sample.")
 @click.option("--truth", metavar="FILE", help="A table of true momenta, for the report.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster.")
@@ -60,6 +61,8 @@ def command(
         raise InputError("--friend writes a ROOT tree: give -o with a name that ends in .root.")
     if friend and options["pairs"]:
         raise InputError("--friend writes tracks, and --pairs writes events: give one of them.")
+    if friend and options["beam"]:
+        raise InputError("--beam gives one row, and --friend one for each entry: choose one.")
     if truth is not None and report is None:
         raise InputError("--truth is used only in the report: give --report too.")
 
@@ -97,6 +100,10 @@ def command(
             _fit(run, page, show)
         summary, events = run.summary, Counter[str]()
         table = photon_rows(run, settings, events) if settings.pairs else run.rows()
+        if settings.beam:
+            from jaxtrack.fitting.beam import beam_row
+
+            table = iter([beam_row(table, settings)])
         if output is not None and friend:
             write_friend(output, run, settings, protected)
         elif output is not None:

@@ -118,7 +118,7 @@ def measure_errors(given: Tracks, settings: Settings) -> tuple[Calibration, Dete
     effect = np.mean(response * np.sqrt(curvature), axis=1)  # in each track's own errors
     size = np.sqrt(effect @ covariance @ effect)
     shifted = None
-    if size > _NEGLIGIBLE:
+    if size > _NEGLIGIBLE or settings.beam:
         shifted = _with_errors(start, values + covariance @ effect / size, given.axes)
     detector, shared_error = _with_errors(start, values, given.axes), None
     # The paper's model has no cells, and a stack's planes share no error.

@@ -1,5 +1,6 @@
 """Handing tracks in memory to the estimator."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,8 +11,7 @@ from jaxtrack.detector.crossing import materials_of
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.detector.readout import are_long_pixels
 from jaxtrack.fitting.settings import Settings
-from jaxtrack.inference.conclusion import Result
-from jaxtrack.inference.estimator import estimate
+from jaxtrack.inference.estimator import Estimate, estimate
 from jaxtrack.inference.preparation import Block, Prepared
 from jaxtrack.inference.prior import FrozenPrior
 from jaxtrack.inference.setup import Hypothesis, Options, Setup, is_correlated
@@ -121,16 +121,21 @@ def block_of(tracks: Tracks, settings: Settings) -> Block:
     return Block(Ragged(hits, tracks.offsets[:-1], tracks.n_hits), settings.stops(tracks))  # type: ignore[arg-type]
 
 
-def results_of(run: Regrouping, tracks: Tracks, settings: Settings) -> Result:
-    """Fit cleaned tracks. There may be none."""
+def results_of(
+    run: Regrouping,
+    tracks: Tracks,
+    settings: Settings,
+    wanted: Callable[[Regrouping, Estimate], Any] = lambda _, found: found.result,
+) -> Any:
+    """Fit cleaned tracks, of which there may be none. By default it gives their `Result`."""
     if not len(tracks):
         one = replace(tracks, offsets=np.zeros(2, np.int64))
         one = one if one.stops is None else replace(one, stops=np.zeros(1, bool))
-        return jax.tree.map(lambda x: x[..., :0], results_of(run, one, settings))
+        return jax.tree.map(lambda x: x[..., :0], results_of(run, one, settings, wanted))
     padded = padded_to(tracks.n_hits, padded_lengths(tracks.n_hits, shape_cost=_MOST_PADDING))
     groups = [np.flatnonzero(padded == length) for length in np.unique(padded)]
     each = [tracks] if len(groups) == 1 else map(tracks.take, groups)
-    return joined([estimate(run, block_of(part, settings)).result for part in each], groups)
+    return joined([wanted(run, estimate(run, block_of(part, settings))) for part in each], groups)
 
 
 def for_each_hit(prepared: Prepared, points: Rows) -> Any:

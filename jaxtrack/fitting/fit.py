@@ -10,6 +10,7 @@ import numpy as np
 from jaxtrack.detector.presets import DetectorLike
 from jaxtrack.errors import InputError, InputWarning
 from jaxtrack.fitting.assembly import assemble
+from jaxtrack.fitting.beam_curves import CURVE_COLUMNS, SHIFTED, with_curves
 from jaxtrack.fitting.estimating import cleaned, results_of, runner_for
 from jaxtrack.fitting.pairs import event_keys, matter_before, pair_columns
 from jaxtrack.fitting.result import Columns, Fit, key_names
@@ -40,6 +41,7 @@ def fit(
     pairs: bool = False,
     paraxial: bool = False,
     bunching: bool = True,
+    beam: bool = False,
     prior: Prior | None = None,
     precision: str = "float64",
     device: str | None = None,
@@ -64,6 +66,7 @@ def fit(
         paraxial: take z as the path and x and y as the views, as the paper does.
         bunching: in a bulk, average hits that are too close to show scattering between them.
             Without it, and under "paper", every hit is fitted.
+        beam: give one row in place of the tracks': the momentum that all of them share.
         prior: a JAX function from momentum to the log of its prior density. By default, flat.
         precision: "float64", or "float32" for GPUs that are slow in float64.
         device: "cpu", "gpu" or "gpu:1". By default, all local devices that JAX prefers.
@@ -87,6 +90,7 @@ def fit(
         pairs=pairs,
         paraxial=paraxial,
         bunching=bunching,
+        beam=beam,
         prior=prior,
         precision=precision,
         device=device,
@@ -97,6 +101,10 @@ def fit(
         warnings.warn(message, InputWarning, stacklevel=2)
     if pairs:
         return Fit(pair_columns(result, settings), settings.detector, settings.record())
+    if beam:
+        from jaxtrack.fitting.beam import beam_row
+
+        return Fit(beam_row([result], settings), settings.detector, settings.record())
     return Fit(result, settings.detector, settings.record(), tracks_per_entry(given))
 
 
@@ -122,6 +130,10 @@ def fit_columns(given: Tracks, settings: Settings) -> Columns:
 
     def fit_piece(piece: Tracks) -> Columns:
         used = cleaned(piece, settings)
+        if settings.beam:
+            result, curves = results_of(run, used, settings, with_curves)
+            rows = assemble(piece, used.n_hits, result, settings)
+            return rows | dict(zip(CURVE_COLUMNS, curves, strict=True))
         rows = assemble(piece, used.n_hits, results_of(run, used, settings), settings)
         if settings.pairs:
             rows["matter_before"] = matter_before(used, rows["direction_z"], settings.detector)
@@ -144,6 +156,8 @@ def with_error_uncertainty(columns: Columns, given: Tracks, settings: Settings) 
         return columns
     other = replace(settings, detector=settings.shifted_errors, shifted_errors=None)
     shifted = fit_columns(given, other)
+    if settings.beam:
+        return columns | {SHIFTED + name: shifted[name] for name in CURVE_COLUMNS}
     for name in columns.keys() - key_names(columns):
         if f"{name}_low" in columns:
             columns = columns | _widened(name, columns, shifted)

@@ -15,6 +15,7 @@ Columns = dict[str, np.ndarray]
 
 UNITS = {"length": "cm", "kink_at": "cm", "sigma_angle": "rad", "kink_angle": "rad"}
 _PRINTED = ("p", "p_low", "p_high", "p_true", "status", "particle", "reversed", "n_hits", "length")
+_PRINTED += ("n_tracks", "background", "spread")  # of a beam
 _PHOTON = ("energy", "energy_low", "energy_high", "energy_true")
 UNITS |= dict.fromkeys(_PHOTON, "MeV")
 _PRINTED_ROWS = 10
@@ -83,6 +84,8 @@ class Fit:
         words, counts = np.unique(self.columns["status"], return_counts=True)
         tally = ", ".join(f"{count} {word}" for word, count in zip(words, counts, strict=True))
         where = f"in {self.detector.name}, model {self.options['model']}"
+        if self.options.get("beam"):
+            return f"Fit of a beam {where}"
         rows = "events" if self.options.get("pairs") else "tracks"
         return f"Fit of {len(self)} {rows} {where}: {tally or 'none'}"
 

@@ -17,6 +17,7 @@ from jaxtrack.runtime.devices import find_devices
 from jaxtrack.tracks.container import Tracks
 
 DIRECTIONS = ("forward", "backward", "auto")
+_FLAGS = "stopping radiation unordered pairs paraxial bunching beam"
 _RECORDED = "model radiation direction stopping unordered paraxial bunching precision"
 
 
@@ -43,6 +44,7 @@ class Settings:
     prior: Prior | None = None
     precision: str = "float64"
     device: str | None = None
+    beam: bool = False
     hit_errors: str = "given"
     shifted_errors: Detector | None = None
 
@@ -72,13 +74,17 @@ class Settings:
             raise InputError("Name at least one particle.")
         if self.prior is not None and not callable(self.prior):
             raise InputError("prior must be a JAX function from momentum to log-density.")
-        for name in ("stopping", "radiation", "unordered", "pairs", "paraxial", "bunching"):
+        for name in _FLAGS.split():
             value = getattr(self, name)
             if np.ndim(value) or value not in (None, True, False):
                 cure = ": for single tracks, use a stopping column" if name == "stopping" else ""
                 raise InputError(f"{name} is True or False{cure}.")
+        if self.pairs and self.beam:
+            raise InputError("A fit gives either pairs or a beam: choose one.")
         if self.pairs and len(self.particles) > 1:
             raise InputError("The tracks of a pair are of one kind: name one particle, or none.")
+        if self.beam and len(self.particles) > 1:
+            raise InputError("A beam has one kind of particle: name only one.")
         needs_loss = {
             "Telling particles apart": len(self.particles) > 1,
             "Finding the direction": self.direction == "auto",
@@ -103,7 +109,8 @@ class Settings:
 
     def record(self) -> dict[str, Any]:
         """What a result file keeps of how it was made."""
-        return {name: getattr(self, name) for name in _RECORDED.split()} | {
+        names = _RECORDED.split() + ["beam"] * self.beam
+        return {name: getattr(self, name) for name in names} | {
             "particle": ",".join(self.particles),
             "prior": "flat" if self.prior is None else "the user's",
             "hit_errors": self.hit_errors,

@@ -71,7 +71,7 @@ def measure_shared_errors(tracks: Tracks, settings: Settings, *, weighted: bool)
     if not found:
         best = np.append(_NONE[:3], best[3])
     upper = cost.upper_limit(best)
-    matters = _noise(upper) / _noise(best) > 1 + _NEGLIGIBLE
+    matters = _noise(upper) / _noise(best) > 1 + _NEGLIGIBLE * (not settings.beam)
     own = settings.detector
     if weighted and not found:
         own = own.replace(mean_scale=cost.best_mean_scale())
