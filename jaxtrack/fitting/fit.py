@@ -50,31 +50,67 @@ def fit(
 ) -> Fit:
     """Measure each track's momentum at its first hit, in MeV/c, with a 68.27% interval.
 
-    Args:
-        tracks: from `read` or `simulate`; a list of (n, 3) arrays; an array padded with NaN; a
-            pandas or Arrow table; or an awkward array.
-        detector: a preset's name, a TOML file or a `Detector`.
-        particle: a name or PDG code, or several to choose among. By default, the detector's.
-        model: "moliere", "gaussian" or "paper".
-        sigma: the hit error in cm, one for all axes or one for each, in place of the detector's
-            and the hits' own. "fit" measures it from the tracks.
-        radiation: whether electrons lose energy by radiation.
-        direction: "forward" if the hits are in order of travel, "backward", or "auto" to find out.
-        stopping: whether the particles stop at their last hit. By default, what the tracks say.
-        unordered: order each track's hits first.
-        pairs: give the photon of each event of two tracks: its energy in MeV and its direction.
-        paraxial: take z as the path and x and y as the views, as the paper does.
-        bunching: in a bulk, average hits that are too close to show scattering between them.
-            Without it, and under "paper", every hit is fitted.
-        beam: give one row in place of the tracks': the momentum that all of them share.
-        prior: a JAX function from momentum to the log of its prior density. By default, flat.
-        precision: "float64", or "float32" for GPUs that are slow in float64.
-        device: "cpu", "gpu" or "gpu:1". By default, all local devices that JAX prefers.
-        columns, units: as for `read`, when `tracks` is a table or an array.
+    Parameters
+    ----------
+    tracks : Tracks, array or table
+        From `read` or `simulate`; a list of (n, 3) arrays; a (tracks, hits, 3) array padded with
+        NaN; a pandas or Arrow table; or an awkward array. In cm, and in order of travel.
+    detector : str, path or Detector
+        A preset's name, a TOML file or a `Detector`.
+    particle : str or int, or several, optional
+        A name or PDG code, or several to choose among. By default, the detector's.
+    model : {"moliere", "gaussian", "paper"}
+        What matter does to the particle.
+    sigma : float, sequence of float or "fit", optional
+        The hit error in cm, one for all axes or one for each, in place of the detector's and the
+        hits' own. "fit" measures it from the tracks.
+    radiation : bool
+        Whether electrons lose energy by radiation.
+    direction : {"forward", "backward", "auto"}
+        "forward" if the hits are in order of travel. "auto" finds out for each track.
+    stopping : bool, optional
+        Whether the particles stop at their last hit. By default, what the tracks say.
+    unordered : bool
+        Order each track's hits first.
+    pairs : bool
+        Give the photon of each event of two tracks: its energy in MeV and its direction.
+    paraxial : bool
+        Take z as the path and x and y as the views, as the paper does.
+    bunching : bool
+        In a bulk, average hits that are too close to show scattering between them. Without it, and
+        under "paper", every hit is fitted.
+    beam : bool
+        Give one row in place of the tracks': the momentum that all of them share.
+    prior : callable, optional
+        A JAX function from momentum to the log of its prior density. By default, flat.
+    precision : {"float64", "float32"}
+        float32 is for GPUs that are slow in float64. Neither needs a JAX setting.
+    device : str, optional
+        "cpu", "gpu" or "gpu:1". By default, all local devices that JAX prefers.
+    columns, units : optional
+        As for `read`, when `tracks` is a table or an array.
 
-    Returns:
-        A row for each track, or with `pairs` for each event, in input order. docs/results.md lists
-        the columns.
+    Returns
+    -------
+    Fit
+        A row for each track, or with `pairs` for each event, in input order. A track that cannot be
+        fitted has NaN, and a `status` that says why. docs/results.md lists the columns.
+
+    Warns
+    -----
+    InputWarning
+        If the sample as a whole disagrees with the detector.
+
+    Examples
+    --------
+    The default model is the one for real tracks. "gaussian" compiles sooner:
+
+    >>> import jaxtrack as jt
+    >>> tracks = jt.simulate("silicon", 100, tracks=200, seed=1, model="gaussian")
+    >>> fit = jt.fit(tracks, "silicon", model="gaussian")
+    >>> covered = (fit.p_low < 100) & (100 < fit.p_high)
+    >>> print(f"{covered.mean():.1f}")
+    0.7
     """
     given = as_tracks(tracks, columns=columns, units=units)
     settings = settings_for(

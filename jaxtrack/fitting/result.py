@@ -25,11 +25,30 @@ _PRINTED_ROWS = 10
 class Fit:
     """A row for each track or pair, in input order. Each column is an attribute, as `fit.p` is.
 
-    Attributes:
-        columns: NumPy arrays by name, the track's keys first.
-        detector: as used, with the measured hit errors after `sigma="fit"`.
-        options: the other settings, as a result file records them.
-        per_entry: how many tracks each entry of the input held, if one could hold several.
+    `len(fit)` counts the rows, and `fit["p"]` is a column too. docs/results.md lists them all.
+
+    Attributes
+    ----------
+    p, p_low, p_high : (tracks,) array
+        The momentum at the first hit and its 68.27% interval, in MeV/c.
+    status : (tracks,) array of str
+        "ok", or why the row should not be used.
+    columns : dict of array
+        All columns by name, the track's keys first.
+    detector : Detector
+        As used, with the measured hit errors after `sigma="fit"`.
+    options : dict
+        The other settings, as a result file records them.
+    per_entry : (entries,) array or None
+        How many tracks each entry of the input held, if one could hold several.
+
+    Examples
+    --------
+    >>> import jaxtrack as jt
+    >>> tracks = jt.simulate("silicon", 100, tracks=20, seed=1, model="gaussian")
+    >>> fit = jt.fit(tracks, "silicon", model="gaussian")
+    >>> fit.p[fit.status == "ok"].shape, fit.to_arrow().column_names[:3]
+    ((20,), ['track_id', 'p', 'p_low'])
     """
 
     columns: Columns
@@ -56,15 +75,35 @@ class Fit:
         return [*super().__dir__(), *self.columns]
 
     def to_pandas(self) -> Any:
+        """The columns as a pandas table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the keys as ordinary columns.
+        """
         return import_extra("pandas", "pandas", "Converting to pandas").DataFrame(self.columns)
 
     def to_arrow(self) -> Any:
+        """The columns as an Arrow table.
+
+        Returns
+        -------
+        pyarrow.Table
+            In the same order.
+        """
         import pyarrow
 
         return pyarrow.table(self.columns)
 
     def to_awkward(self) -> Any:
-        """A record for each track, in a list for each entry if the input had lists of tracks."""
+        """The rows, nested as the input was. It needs the `root` extra.
+
+        Returns
+        -------
+        awkward.Array
+            A record for each track, in a list for each entry if the input had lists of tracks.
+        """
         ak = import_extra("awkward", "root", "Converting to awkward")
         text = {name: v.astype(str) for name, v in self.columns.items() if v.dtype == object}
         records = ak.zip(self.columns | text, depth_limit=1)
