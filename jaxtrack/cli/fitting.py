@@ -51,7 +51,7 @@ _OPTIONS = (
         callback=_sigma,
         help="Hit error, or one for each axis. 'fit' measures it from the tracks.",
     ),
-    click.option("--radiation/--no-radiation", default=True, help="Whether electrons radiate."),
+    click.option("--radiation/--no-radiation", default=True, help="Whether leptons radiate."),
     click.option(
         "--direction",
         type=click.Choice(["forward", "backward", "auto"]),

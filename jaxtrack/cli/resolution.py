@@ -37,7 +37,7 @@ _MEANINGS = {
     "--tracks", default=2000, show_default=True, help="Simulated at each momentum, for moliere."
 )
 @click.option("--seed", default=0, show_default=True, help="Of that simulation.")
-@click.option("--radiation/--no-radiation", default=True, help="Whether electrons radiate.")
+@click.option("--radiation/--no-radiation", default=True, help="Whether leptons radiate.")
 @click.option("--sigma", type=float, metavar="CM", help="Hit error, in place of the detector's.")
 @click.option("--unknown-sigma", is_flag=True, help="The hit error is fitted on each track too.")
 @click.option("--length", type=float, metavar="CM", help="Of the track, in a bulk detector.")

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 @click.option("--seed", default=0, show_default=True, help="The same seed gives the same tracks.")
 @click.option("--particle", help="A name or PDG code. By default the detector's usual one.")
 @click.option("--model", default="moliere", show_default=True, help="paper, gaussian or moliere.")
-@click.option("--radiation/--no-radiation", default=True, help="Whether electrons radiate.")
+@click.option("--radiation/--no-radiation", default=True, help="Whether leptons radiate.")
 @click.option("--views", default=2, show_default=True, help="1 keeps tracks in the x-z plane.")
 @click.option("--paraxial", is_flag=True, help="The small-angle picture, with hits at exact z.")
 @click.option(

@@ -65,7 +65,7 @@ def fit(
         The hit error in cm, one for all axes or one for each, in place of the detector's and the
         hits' own. "fit" measures it from the tracks.
     radiation : bool
-        Whether electrons lose energy by radiation.
+        Whether electrons and muons lose energy by radiation.
     direction : {"forward", "backward", "auto"}
         "forward" if the hits are in order of travel. "auto" finds out for each track.
     stopping : bool, optional

@@ -14,10 +14,12 @@ from jaxtrack.physics.elements import (
     radiation_logarithms,
 )
 from jaxtrack.physics.materials import Material
+from jaxtrack.physics.muon_radiation import radiated_shares
 from jaxtrack.physics.particles import Particle
 
 ELECTRON_MASS = 0.51099895  # MeV/c2
 BETHE_K = 0.307075  # 4 pi N_A r_e^2 m_e c^2, in MeV cm2/mol
+_STEADY_SHARE = 0.02
 
 
 def kinetic_energy(particle: Particle, p: np.ndarray) -> np.ndarray:
@@ -39,7 +41,7 @@ def max_transfer(particle: Particle, p: ArrayLike) -> np.ndarray:
 def stopping_power(
     material: Material, particle: Particle, p: ArrayLike, *, radiation: bool = True
 ) -> np.ndarray:
-    """The mean loss by collisions and, for electrons, by radiation."""
+    """The mean loss by collisions and, for electrons and muons, by radiation."""
     p = np.asarray(p, dtype=float)
     beta_gamma = p / particle.mass
     beta2 = beta_gamma**2 / (1 + beta_gamma**2)
@@ -87,14 +89,29 @@ def _berger_seltzer(
 
 
 def radiative_power(material: Material, particle: Particle, p: ArrayLike) -> np.ndarray:
-    """The mean loss by bremsstrahlung. It is taken as zero for all but electrons."""
+    """The mean loss by radiation. It is taken as zero for hadrons."""
     p = np.asarray(p, dtype=float)
-    if not particle.is_electron:
+    if not particle.radiates:
         return np.zeros_like(p)
     kinetic = kinetic_energy(particle, p)
     energy = kinetic + particle.mass
+    if not particle.is_electron:
+        return energy * np.add(*radiated_shares(material, energy))
     per_mass = sum(w / a * _radiated(z, energy, kinetic) for z, a, w in material.elements)
     return material.density * energy * per_mass / (4 * 716.408)
+
+
+def hard_radiative_power(material: Material, particle: Particle, p: np.ndarray) -> np.ndarray:
+    """The part of `radiative_power` that fluctuates as Bethe and Heitler's photons do.
+
+    A muon's pairs are many and soft, so they count as a steady loss. So does the rest, up to 2% of
+    the loss by collisions, which spares muons of a few GeV the cost of photons that do not matter.
+    """
+    if particle.is_electron or not particle.radiates:
+        return radiative_power(material, particle, p)
+    energy = np.hypot(p, particle.mass)
+    steady = _STEADY_SHARE * stopping_power(material, particle, p, radiation=False)
+    return np.maximum(energy * radiated_shares(material, energy)[0] - steady, 0)
 
 
 def _radiated(z: int, energy: np.ndarray, kinetic: np.ndarray) -> np.ndarray:

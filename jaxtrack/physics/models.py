@@ -36,7 +36,7 @@ class Model:
         if not self.energy_loss:
             return ()
         kind = get_particle(particle)
-        return tuple(range_table(one, kind, radiation and kind.is_electron) for one in materials)
+        return tuple(range_table(one, kind, radiation and kind.radiates) for one in materials)
 
     @property
     def without_tails(self) -> "Model":

@@ -30,6 +30,11 @@ class Particle:
         """Whether it is an electron or a positron."""
         return self.name in ("electron", "positron")
 
+    @property
+    def radiates(self) -> bool:
+        """A hadron collides with a nucleus long before its radiation matters."""
+        return self.is_electron or self.name == "muon"
+
 
 def get_particle(particle: str | int | Particle) -> Particle:
     """The particle of this name ("muon"), symbol ("mu-") or PDG code (13)."""

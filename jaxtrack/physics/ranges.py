@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtrack.numerics import log
-from jaxtrack.physics.energy_loss import radiative_power, stopping_power
+from jaxtrack.physics.energy_loss import hard_radiative_power, stopping_power
 from jaxtrack.physics.materials import Material
 from jaxtrack.physics.particles import Particle
 
@@ -79,7 +79,7 @@ class RangeTable(NamedTuple):
 
     log_range: Spline
     inverse: OctaveSpline
-    radiative_rate: Spline  # share of the energy radiated in 1 cm, against ln p
+    radiative_rate: Spline  # share of the energy lost to hard photons in 1 cm, against ln p
     mass: Any
 
     def range(self, p: ArrayLike) -> Array:
@@ -93,7 +93,7 @@ class RangeTable(NamedTuple):
 
 @lru_cache(maxsize=256)
 def range_table(material: Material, particle: Particle, radiation: bool = True) -> RangeTable:
-    """Integrate the mean loss, with or without an electron's radiation."""
+    """Integrate the mean loss, with or without radiation."""
     slowest, fastest = np.log(particle.mass * np.array(BETA_GAMMA_LIMITS))
     log_p = np.linspace(slowest, fastest, 2 * _KNOTS - 1)
     p = np.exp(log_p)
@@ -114,7 +114,7 @@ def range_table(material: Material, particle: Particle, radiation: bool = True) 
     momenta = np.exp(inverse)
     rise = momenta / derivative / knots * (wanted == np.log(knots))
 
-    radiated = radiation * radiative_power(material, particle, p[::2])
+    radiated = radiation * hard_radiative_power(material, particle, p[::2])
     rate = radiated / np.hypot(p[::2], particle.mass)
     return RangeTable(
         forward,

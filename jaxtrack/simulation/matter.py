@@ -109,7 +109,7 @@ def straggling(
 
 
 def kept_after_radiation(thickness: Array, uniform: list[Array]) -> Array:
-    """The share of its kinetic energy that an electron keeps, exp(-thickness) on average.
+    """The share of its kinetic energy that a radiating particle keeps, exp(-thickness) on average.
 
     Photons with a share y follow Bethe and Heitler's (4/3 - 4y/3 + y^2) dy / y.
     """

@@ -52,7 +52,7 @@ class Setup(NamedTuple):
         paraxial: bool,
     ) -> "Setup":
         kind = get_particle(detector.particle if particle is None else particle)
-        radiates, views = bool(radiation) and kind.is_electron, count(views, "views", high=2)
+        radiates, views = bool(radiation) and kind.radiates, count(views, "views", high=2)
         return cls(kind, get_model(model), radiates, views, bool(paraxial), detector.is_bulk)
 
     @property

@@ -64,7 +64,7 @@ def simulate(
     model : {"moliere", "gaussian", "paper"}
         What matter does to the particle.
     radiation : bool
-        Whether electrons radiate.
+        Whether electrons and muons radiate.
     views : {2, 1}
         1 confines tracks to the x-z plane.
     paraxial : bool

@@ -5,7 +5,8 @@ import pytest
 from scipy.integrate import cumulative_trapezoid
 
 from jaxtrack.physics.energy_loss import max_transfer, radiative_power, stopping_power
-from jaxtrack.physics.materials import MATERIALS
+from jaxtrack.physics.materials import MATERIALS, Material
+from jaxtrack.physics.models import MOLIERE
 from jaxtrack.physics.particles import PDG_CODES, get_particle
 
 # fmt: off
@@ -27,6 +28,14 @@ RANGES = {
     ("electron", "silicon"): {0.1: 0.01822, 1: 0.5390, 10: 5.656, 100: 30.26, 1000: 75.78},
     ("electron", "argon_gas"): {0.1: 0.02042, 1: 0.5939, 10: 5.861, 100: 28.47, 1000: 68.97},
     ("electron", "tungsten"): {0.1: 0.02977, 1: 0.7686, 10: 6.211, 100: 19.60, 1000: 35.24},
+}
+# Radiative and total loss of muons: Groom, Mokhov and Striganov's table for aluminium, as the PDG
+# gives it, and that of PUMAS 1.1, from newer cross sections, for tungsten.
+FAST_MUONS = {
+    "aluminium": {3e4: (0.07921, 2.312), 1e5: (0.3330, 2.693), 3e5: (1.158, 3.627),
+                  1e6: (4.320, 6.909)},
+    "tungsten": {1e4: (0.06994, 1.686), 1e5: (1.260, 3.118), 1e6: (16.10, 18.15),
+                 1e7: (174.4, 176.7), 1e8: (1786, 1789)},
 }
 # G4EmCalculator of Geant4 11.4: collision loss in MeV/cm at beta gamma = 0.3, 1, 3 and 30.
 GEANT4_MUONS = {
@@ -63,6 +72,25 @@ def test_range_matches_published_tables(case):
 def test_radiative_power_matches_estar():
     radiated = mass_loss("electron", "argon_gas", [10, 30, 100, 1000], radiative_power)
     assert radiated == pytest.approx([0.3595, 1.251, 4.614, 50.07], rel=0.02)
+
+
+@pytest.mark.parametrize("name", FAST_MUONS)
+def test_muons_radiate_as_published_tables_say(name):
+    aluminium = Material.from_composition("Al", density=2.699, elements=[(13, 26.9815, 1)])
+    material, muon = MATERIALS.get(name, aluminium), get_particle("muon")
+    kinetic = np.array(list(FAST_MUONS[name]))
+    p = np.sqrt(kinetic * (kinetic + 2 * muon.mass))
+    found = np.transpose([power(material, muon, p) for power in (radiative_power, stopping_power)])
+    expected = np.array(list(FAST_MUONS[name].values()))
+    assert found / material.density == pytest.approx(expected, rel=0.02)
+
+
+def test_a_muon_of_a_tev_has_the_published_range_and_hard_losses(x64):
+    tungsten = MATERIALS["tungsten"]
+    (table,) = MOLIERE.range_tables((tungsten,), "muon", radiation=True)
+    assert table.range(1e6) * tungsten.density == pytest.approx(1.518e5, rel=0.01)
+    hard = table.radiative_rate(np.log([3e3, 1e6])) * 1e6 / tungsten.density
+    assert hard.tolist() == [0, pytest.approx(6.475 + 0.318, rel=0.03)]
 
 
 @pytest.mark.parametrize("name", MATERIALS)
