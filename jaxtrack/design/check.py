@@ -8,6 +8,7 @@ import numpy as np
 from jaxtrack.design.performance import Performance, vertex_layers
 from jaxtrack.design.result import Candidate, Design
 from jaxtrack.design.spec import Spec
+from jaxtrack.detector.checks import OF_LAYERS
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.fitting.fit import fit_columns
 from jaxtrack.fitting.settings import Settings
@@ -170,10 +171,11 @@ def _simulate_from(detector: Detector, layer: int | None, p: np.ndarray, options
     # simulator. Their hits are dropped, as is the one that marks a vertex in a passive layer.
     z, order = detector.z, np.roll(np.arange(len(detector.z)), -layer)
     behind = z[:layer] + detector.length + detector.pitch
+    own = {name: getattr(detector, name) for name in OF_LAYERS}
     rolled = detector.replace(
         z=np.concatenate([z[layer:], behind]),
-        thickness=detector.thickness[order],
-        sigma=detector.sigma[order],
+        **{name: values[order] for name, values in own.items() if values is not None},
+        strips=[detector.strips[i] for i in order] if detector.strips else (),
         materials=[detector.materials[i] for i in order],
         active=[detector.active[i] or i in (layer, layer - 1) for i in order],
     )

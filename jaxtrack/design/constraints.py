@@ -23,6 +23,8 @@ def box(spec: Spec, space: Space) -> tuple[np.ndarray, np.ndarray]:
             units = [sigma[sigma > 0].min(), sigma.max()] if name == "sigma" else space.unit[name]
             limits = space.coordinate(name, limits / units)
             limits = limits[::-1] if name == "sigma" and not space.start.is_bulk else limits
+        if name == "stereo":  # other layers have no angle to turn
+            limits = limits * np.c_[list(space.start.strips)]
         low[space.place[name]], high[space.place[name]] = limits.T
     return low, high
 

@@ -9,11 +9,11 @@ from jaxtrack.detector.toml_tables import check_keys
 from jaxtrack.errors import InputError
 from jaxtrack.physics.checks import HUGE, number, numbers
 
-PER_LAYER = ("position", "thickness")
+PER_LAYER = ("position", "thickness", "stereo")
 FACTORS = ("sigma", "pitch", "pressure", "length")
 BUDGETS = ("length", "material", "cost")
 PRICES = ("width", "channel_cost", "layer_cost")
-_LEAST = {"position": -HUGE, "thickness": 0.0}
+_LEAST = {"position": -HUGE, "thickness": 0.0, "stereo": -360.0}
 
 
 def checked_free(given: Any, detector: Detector) -> dict[str, np.ndarray]:
@@ -27,14 +27,21 @@ def checked_free(given: Any, detector: Detector) -> dict[str, np.ndarray]:
         raise InputError("The length of a stack follows from its layers: free position or pitch.")
     if given.keys() >= {"position", "pitch"}:
         raise InputError("The positions already set the pitch: free only one of the two.")
+    if "stereo" in given and not detector.strips:
+        raise InputError("No layer has strips: give some `measures`, or remove stereo.")
+    if "stereo" in given and np.ptp(detector.sigma[list(detector.strips), :2], axis=1).any():
+        raise InputError("Strips that may turn have one error in x and y: give them one sigma.")
     if "pressure" in given and not (detector.medium and detector.medium.pressure):
         raise InputError("This detector holds no gas: give it one, or remove pressure.")
     if "pressure" in given and not detector.density_scale:
         raise InputError("A free pressure cannot start from 0: raise the detector's density_scale.")
     if "sigma" in given and not detector.sigma.any():
         raise InputError("A free sigma cannot start from 0: give the detector a hit error.")
+    layers, most = len(detector.z), {"stereo": 360.0}
     return {
-        name: _limits(value, name, _LEAST.get(name, 1e-7), len(detector.z) * (name in PER_LAYER))
+        name: _limits(
+            value, name, _LEAST.get(name, 1e-7), layers * (name in PER_LAYER), most.get(name, HUGE)
+        )
         for name, value in given.items()
     }
 
@@ -68,9 +75,14 @@ def checked_constraints(given: Any, detector: Detector) -> dict[str, Any]:
 
 
 def measured_errors(detector: Detector) -> np.ndarray:
-    """(active layers or 1, 2) hit errors in x and y."""
+    """(active layers or 1, 2) hit errors in x and y. For strips, in u, and infinity."""
     rows = [True] if detector.is_bulk else list(detector.active)
-    return np.atleast_2d(detector.sigma)[rows, :2]
+    errors = np.atleast_2d(detector.sigma)[:, :2]
+    if detector.strips:
+        angle = np.radians(detector.stereo)
+        u = np.hypot(errors[:, 0] * np.cos(angle), errors[:, 1] * np.sin(angle))
+        errors = np.where(np.c_[list(detector.strips)], np.c_[u, np.inf + u], errors)
+    return errors[rows]
 
 
 def _limits(value: Any, name: str, low: float, layers: int, high: float = HUGE) -> np.ndarray:

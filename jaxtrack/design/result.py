@@ -30,7 +30,7 @@ class Candidate:
     performance : Performance
         Its resolutions.
     parameters : dict of array
-        The free ones, in cm or bar.
+        The free ones, in cm, degrees or bar.
     spending : dict of float
         Its length and least gap in cm, its material in radiation lengths, and its cost.
     """
@@ -78,7 +78,7 @@ class Design:
     searches, winner : Search
         Every start, and the one that found `best`.
     sensitivity : dict of array
-        At `best`, the objective's derivative in each free parameter, per cm or bar.
+        At `best`, the objective's derivative in each free parameter, per cm, degree or bar.
     tradeoff : tuple of Candidate
         If asked for, designs from the best for momentum to the best for angle.
 
@@ -141,6 +141,7 @@ class Design:
             "hits": str(layout.detector.n_hits),
         }
         for name, values in layout.parameters.items():
+            values = values[list(layout.detector.strips)] if name == "stereo" else values
             ends = dict.fromkeys(
                 f"{round(float(end), 9):.4g}" for end in (values.min(), values.max())
             )
@@ -151,4 +152,4 @@ class Design:
 
 
 def unit_of(parameter: str) -> str:
-    return "bar" if parameter == "pressure" else "cm"
+    return {"pressure": "bar", "stereo": "degree"}.get(parameter, "cm")

@@ -1,8 +1,8 @@
 """A detector as a point, in coordinates that make every constraint linear.
 
-The coordinates are each layer's position and thickness, and factors on the starting detector's
-sigma, pitch, pressure and length. A bulk's budgets are products, so it uses the factors' logs. A
-stack's are sums, so it uses the factors themselves, and the inverse of that on sigma.
+The coordinates are each layer's position, thickness and any stereo angle, and factors on the
+starting detector's sigma, pitch, pressure and length. A bulk's budgets are products, so it uses the
+factors' logs. A stack's are sums, so it uses the factors, and the inverse of that on sigma.
 """
 
 import dataclasses
@@ -14,6 +14,8 @@ from jax import Array
 
 from jaxtrack.design.limits import FACTORS, PER_LAYER
 from jaxtrack.detector.geometry import Detector
+
+_NATURAL_TURN = 30.0  # degrees
 
 
 class Space:
@@ -30,15 +32,20 @@ class Space:
         self.start, layers = start, len(start.z)
         self.place: dict[str, Any] = {"position": slice(layers)}
         self.place["thickness"] = slice(layers, 2 * layers)
-        self.place |= {name: 2 * layers + index for index, name in enumerate(FACTORS)}
+        stereo = start.stereo if start.strips else np.empty(0)
+        self.place["stereo"] = slice(2 * layers, 2 * layers + len(stereo))
+        self.place |= {name: index - len(FACTORS) for index, name in enumerate(FACTORS)}
         pressure = (start.medium and start.medium.pressure) or 1.0
         units = (start.sigma.max(), start.pitch, pressure * start.density_scale, start.length)
         self.unit = dict(zip(FACTORS, units, strict=True))
-        self.origin = np.concatenate([start.z, start.thickness, np.full(4, 1.0 - start.is_bulk)])
+        factors = np.full(len(FACTORS), 1.0 - start.is_bulk)
+        self.origin = np.concatenate([start.z, start.thickness, stereo, factors])
         self.basis = np.eye(len(self.origin))
         if layers:  # a column of positions widens one gap, and moves all that is behind it
             self.basis[:layers, :layers] = np.tri(layers) * start.length / layers
-            self.basis[layers:-4] *= start.thickness.mean() or start.length / layers / 10
+            thickness = start.thickness.mean() or start.length / layers / 10
+            self.basis[self.place["thickness"]] *= thickness
+            self.basis[self.place["stereo"]] *= _NATURAL_TURN
 
     def rows(self, name: str) -> np.ndarray:
         """The matrix, or for a factor the vector, that takes a parameter out of a point."""
@@ -61,7 +68,7 @@ class Space:
         return 1 / x if name == "sigma" else x
 
     def value(self, name: str, point: np.ndarray) -> np.ndarray:
-        """Of a parameter, in cm or bar."""
+        """Of a parameter, in cm, degrees or bar."""
         if name in PER_LAYER:
             return point[self.place[name]]
         return np.asarray(self.factor(name, point) * self.unit[name])
@@ -94,11 +101,13 @@ class Space:
         if start.is_bulk:
             return leaves | {"pitch": start.pitch * pitch, "length": start.length * length}
         z = point[self.place["position"]] + (pitch - 1) * (start.z - start.z[0])
+        if start.strips:
+            leaves["stereo"] = point[self.place["stereo"]]
         return leaves | {"z": z, "thickness": point[self.place["thickness"]]}
 
 
 def with_layers(stack: Detector, layers: int) -> Detector:
-    """This many even layers, with the same length, matter and mean hit error."""
+    """This many even layers, with the same length, matter and mean errors. Strips take turns."""
     if layers == len(stack.z):
         return stack
     thickness = stack.thickness.sum() / layers
@@ -108,4 +117,9 @@ def with_layers(stack: Detector, layers: int) -> Detector:
         materials=stack.materials[:1] * layers,
         active=[True] * layers,
         sigma=stack.sigma.mean(0, keepdims=True),
+        strips=np.resize(stack.strips, layers) if stack.strips else (),
+        stereo=np.resize(stack.stereo, layers) if stack.strips else None,
+        sigma_slope=None if stack.sigma_slope is None else stack.sigma_slope.mean(),
+        shift=None,
+        rotation=None,
     )

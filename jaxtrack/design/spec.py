@@ -19,6 +19,7 @@ from jaxtrack.simulation.run import MOMENTUM_LIMITS
 RESOLUTIONS = ("momentum", "angle")
 VERTICES = ("first", "material")
 MOST_LAYERS = 500  # the constraints are dense matrices
+_LEAST_STRIPS = 5  # four of them only fix a straight line
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,8 +35,8 @@ class Spec:
     momentum_weights, angle_weights : array, optional
         The share of tracks at each. By default equal.
     free : dict
-        [least, most] for any of position, thickness, sigma, pitch and length in cm, and pressure
-        in bar.
+        [least, most] for any of position, thickness, sigma, pitch and length in cm, stereo in
+        degrees, and pressure in bar.
     vertex : {"first", "material"}
         Tracks start at the first hit, or in any layer in proportion to its material.
     least_hits : int
@@ -141,6 +142,11 @@ class Spec:
             raise InputError(
                 f"The detector gives {detector.n_hits} hits, but least_hits is {self.least_hits}:"
                 " give it more hits, or ask for fewer."
+            )
+        if detector.strips and self.vertex == "material" and self.least_hits < _LEAST_STRIPS:
+            raise InputError(
+                f"Fewer than {_LEAST_STRIPS} strips show no scattering: set least_hits to that"
+                " or more."
             )
         given = numbers(self.layers, "layers").ravel()
         counts = {count(n, "Each of layers", low=self.least_hits, high=MOST_LAYERS) for n in given}

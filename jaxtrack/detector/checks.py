@@ -14,7 +14,7 @@ from jaxtrack.physics.particles import particle_name
 MAX_LAYERS = 100_000
 MAX_HITS = 1_000_000
 BULK_ERRORS = ("sigma_spread", "mean_scale", "shared_sigma", "shared_length")
-_OF_LAYERS = ("thickness", "sigma", "stereo", "sigma_slope", "shift", "rotation")
+OF_LAYERS = ("thickness", "sigma", "stereo", "sigma_slope", "shift", "rotation")
 _LONGEST_PERIOD = 100  # layers
 
 
@@ -99,7 +99,7 @@ def _stack_fields(given: dict[str, Any]) -> dict[str, Any]:
     fields |= stack_readout(given, active, fields["sigma"])
     period = 0
     if given["floating"]:
-        traced = is_traced([fields[name] for name in (*_OF_LAYERS, "z")])
+        traced = is_traced([fields[name] for name in (*OF_LAYERS, "z")])
         period = (given["period"] or 1) if traced else period_of(fields)
     return fields | {"floating": period > 0, "period": period}
 
@@ -107,7 +107,7 @@ def _stack_fields(given: dict[str, Any]) -> dict[str, Any]:
 def period_of(stack: dict[str, Any]) -> int:
     """The fewest layers after which a stack repeats, at least once in full. 0 if it does not."""
     z = stack["z"]
-    kinds = [np.array(stack[name]) for name in (*_OF_LAYERS, "active", "strips")]
+    kinds = [np.array(stack[name]) for name in (*OF_LAYERS, "active", "strips")]
     kinds = [x for x in kinds if x.shape[:1] == z.shape]
     kinds.append(np.array([hash(material) for material in stack["materials"]]))
     for period in range(1, min(len(z) // 2, _LONGEST_PERIOD) + 1):

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +43,9 @@ def plot_design(design: Design) -> Figure:
     >>> spec = jt.design.Spec(detector="silicon", momentum=100, model="paper", free=free, starts=1)
     >>> plot_design(jt.design.optimise(spec)).savefig("design.png")
     """
-    extras = [*design.sensitivity, *["tradeoff"] * bool(design.tradeoff)]
+    extras: list[Any] = [_stereo] * ("stereo" in design.spec.free)
+    extras += [partial(_sensitivity, name=name) for name in design.sensitivity]
+    extras += [_tradeoff] * bool(design.tradeoff)
     figure, panels = new_figure(2 + len(extras) // 2, 2, panel=(5.2, 2.6))
     _layout(panels[0], design.start, "start", GREY)
     _layout(panels[1], design.best, "best", BLUE)
@@ -51,8 +54,8 @@ def plot_design(design: Design) -> Figure:
         x, y = zip(limits.min(0)[:, 0], limits.max(0)[:, 1], strict=True)
         axes.set(xlim=x, ylim=y)
     _history(panels[2], design)
-    for axes, name in zip(panels[3:], extras, strict=False):
-        _tradeoff(axes, design) if name == "tradeoff" else _sensitivity(axes, design, name)
+    for axes, draw in zip(panels[3:], extras, strict=False):
+        draw(axes, design)
     for unused in panels[3 + len(extras) :]:
         unused.remove()
     return figure
@@ -171,6 +174,16 @@ def _history(axes: Axes, design: Design) -> None:
             axes.plot(search.history, color=GREY, linewidth=0.7)
     axes.plot(design.winner.history, ".-", color=BLUE, label="best search")
     label(axes, "step", "objective", title="history of each search")
+
+
+def _stereo(axes: Axes, design: Design) -> None:
+    for layout, name, style, colour in (
+        (design.start, "start", "s", GREY),
+        (design.best, "best", ".", BLUE),
+    ):
+        layers = np.flatnonzero(layout.detector.strips)
+        axes.plot(layers + 1, layout.detector.stereo[layers], style, color=colour, label=name)
+    label(axes, "layer", "stereo angle [degrees]", title="what the strips measure")
 
 
 def _sensitivity(axes: Axes, design: Design, name: str) -> None:

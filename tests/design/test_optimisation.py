@@ -56,6 +56,29 @@ def test_the_gradient_matches_finite_differences_in_uneven_stacks_of_thin_layers
     assert problem.solve(next(problem.starts())).outcome == "converged"
 
 
+@pytest.mark.slow
+def test_strips_without_scattering_are_best_at_right_angles():
+    strips = stack([0, 1, 9, 10], thickness=0).replace(measures=[0, 20, 0, 20])
+    spec = Spec(
+        detector=strips,
+        momentum=100,
+        model="paper",
+        objective="angle",
+        free={"stereo": [[0, 0], [5, 120], [0, 0], [5, 120]]},
+        constraints={"cost": 1e4, "width": 12**0.5},
+        starts=1,
+    )
+    design = optimise(spec)
+    np.testing.assert_allclose(design.best.detector.stereo, [0, 90, 0, 90], atol=0.5)
+    # Two strips, 9 cm apart, give each slope. At the start, that in y is (u' - x' cos) / sin.
+    slope, angle = 0.01 * 2**0.5 / 9, np.radians(20)
+    assert design.best.objective == pytest.approx(slope, rel=1e-3)
+    in_y = np.hypot(1, np.cos(angle)) / np.sin(angle)
+    assert design.start.objective == pytest.approx(slope * in_y**0.5, rel=1e-3)
+    assert design.best.spending["cost"] == pytest.approx(4 / 0.01)
+    assert "stereo [degree]" in repr(design)
+
+
 def test_two_free_planes_match_a_scan_and_trade_momentum_for_angle():
     limits = [[0, 0], [0, 10], [0, 10], [10, 10]]
     spec = Spec(detector=stack([0, 1, 2, 10]), momentum=200, free={"position": limits}, **PAPER)

@@ -21,6 +21,8 @@ GAS = {"detector": "gas", "free": {"pitch": [0.1, 1]}}
         ({"free": {"sigma": [1, 0.1]}}, "lower limit first"),
         ({"free": {"pressure": [1, 2]}}, "no gas"),
         ({"free": {"pitch": [1, 2], "position": [0, 9]}}, "only one of the two"),
+        ({"free": {"stereo": [0, 90]}}, "No layer has strips"),
+        ({"detector": "strips", "vertex": "material"}, "set least_hits"),
         ({"detector": "gas"}, "bulk has no layers"),
         ({"momentum": "1 GeV"}, "no quotes or unit"),
         ({"momentum": [10, 20], "momentum_weights": [1]}, "must hold 2"),
