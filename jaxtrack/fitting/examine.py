@@ -91,6 +91,10 @@ class Examination:
         The index of the first hit after each break.
     spectrum : Spectrum or None
         Under "moliere", the power of the residuals, band by band.
+    unmeasured : (hits, 3) array
+        The unit vector along which a strip's hit is unknown. 0 for other hits.
+    slopes, slope_pulls : (hits, 2) and (hits, views) array, or None
+        The measured tx and ty, and their pulls. NaN at a hit that has none.
     """
 
     fit: Fit
@@ -107,6 +111,9 @@ class Examination:
     weights: np.ndarray
     breaks: np.ndarray
     spectrum: Spectrum | None
+    unmeasured: np.ndarray
+    slopes: np.ndarray | None
+    slope_pulls: np.ndarray | None
 
     def __repr__(self) -> str:
         return f"Examination of one track, FWHM {self.fwhm:.4g} MeV/c\n{self.fit!r}"
@@ -218,10 +225,14 @@ def examine_with(given: Tracks, settings: Settings) -> Examination:
         )
 
     filtered = [np.concatenate([np.nan * x[:1], x[1:]]) for x in found.filtered]
+    hit, unmeasured = places, _unmeasured(found.hits)[:n]
+    if found.hits.measured is not None:  # `places` are then on a smooth curve
+        hit = found.hits.position[:n]
+        hit = hit + unmeasured * ((places - hit) * unmeasured).sum(1, keepdims=True)
     goodness = result.numbers.goodness
     return Examination(
         fit=fit,
-        hits=places,
+        hits=hit,
         strays=used.points[~keep],
         distance=np.concatenate([[0], np.cumsum(found.length[: n - 1, 0])]),
         axes=axes,
@@ -234,7 +245,23 @@ def examine_with(given: Tracks, settings: Settings) -> Examination:
         weights=1 / scale[keep][:n],
         breaks=np.flatnonzero(np.diff(segment[keep])) + 1,
         spectrum=None if goodness is None else Spectrum(*np.array(goodness[-2:])[..., 0]),
+        unmeasured=unmeasured,
+        slopes=None
+        if found.slope_pulls is None
+        else _slopes(found.hits, given.views)[:n, order[:2]],
+        slope_pulls=None if found.slope_pulls is None else found.slope_pulls[:n],
     )
+
+
+def _unmeasured(hits: Any) -> np.ndarray:
+    if hits.measured is None:
+        return np.zeros(hits.position.shape)
+    (cos, sin), (lacks_u, lacks_v) = hits.axis.T, 1 - hits.measured.T
+    return np.c_[lacks_u * cos - lacks_v * sin, lacks_u * sin + lacks_v * cos, 0 * cos]
+
+
+def _slopes(hits: Any, views: int) -> np.ndarray:
+    return np.where(np.outer(hits.has_slopes, np.arange(2) < views), hits.slopes, np.nan)
 
 
 def _full_width(p: np.ndarray, log_posterior: np.ndarray) -> float:

@@ -14,7 +14,7 @@ from jaxtrack.kalman.smoother import Site, smooth
 from jaxtrack.kalman.step import State
 from jaxtrack.numerics import row
 from jaxtrack.tracks.cells import Cells
-from jaxtrack.tracks.hits import RawHits
+from jaxtrack.tracks.hits import Hits, RawHits
 from jaxtrack.tracks.rows import Rows
 from jaxtrack.tracks.series import Series
 from jaxtrack.tracks.unroll import Frames
@@ -44,6 +44,8 @@ class AtHits(NamedTuple):
     filtered: ViewState
     smoothed: ViewState
     pulls: Array
+    slope_pulls: Array | None
+    hits: Hits
 
 
 def states_at_hits(
@@ -66,14 +68,22 @@ def states_at_hits(
 
     series = path.series()
     filtered, smoothed = smooth(series.state_space(), strength, record)[1]
+    slope_pulls = None
+    if path.slopes is not None or path.coordinates is not None:
+        score, precision = Evidence.along(path, strength).hits
+        each = score / jnp.sqrt(precision)
+    if path.slopes is not None:
+        slope_pulls = jnp.where(path.slopes.valid > 0, each[:, -options.views :], jnp.nan)
     if path.coordinates is None:
         room = jnp.maximum(path.variance - smoothed.aa, 1e-12 * path.variance)
         pulls = -smoothed.offset / jnp.sqrt(room)
     else:
-        score, precision = (x[:, :2] for x in Evidence.along(path, strength).hits)
-        pulls = jnp.where(path.coordinates.valid > 0, score / jnp.sqrt(precision), jnp.nan)
+        pulls = jnp.where(path.coordinates.valid > 0, each[:, :2], jnp.nan)
     length, frames = jnp.concatenate([path.length, path.length[-1:]]), unrolled.frames_at_hits()
-    return Rows(AtHits(unrolled.points, length, frames, filtered, smoothed, pulls), hits.n)
+    found = AtHits(
+        unrolled.points, length, frames, filtered, smoothed, pulls, slope_pulls, hits.values
+    )
+    return Rows(found, hits.n)
 
 
 def log_posterior_curve(

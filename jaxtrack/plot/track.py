@@ -1,5 +1,7 @@
 """Pictures of one track, from what `jaxtrack.examine` gives."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -20,12 +22,19 @@ from jaxtrack.plot.style import (
     plain,
 )
 from jaxtrack.plot.track_ids import keys_of, track_name
-from jaxtrack.plot.track_view import from_chord, is_reversed, place_breaks, place_strays, travelled
+from jaxtrack.plot.track_view import (
+    from_chord,
+    is_reversed,
+    place_breaks,
+    place_strays,
+    pulls_by_view,
+    travelled,
+)
 
 _VIEWS = ((BLUE, "o", "-"), (RED, "s", "--"))  # told apart without colour too
 _ALONG, _ACROSS = "path travelled [cm]", "offset from the chord [mm]"
 _BELOW_LEGEND = 0.8  # of a panel's height
-_MM = 10
+_MM, _MRAD = 10, 1000
 _CLOSE_HITS = 50
 _LONGEST_NAME = 50
 
@@ -33,7 +42,7 @@ _LONGEST_NAME = 50
 def plot_track(track: Examination) -> Figure:
     """Draw the whole path, a close-up, the pulls and the posterior, in one figure.
 
-    A third row has the weights and the spectrum of the residuals, if the fit gives either.
+    Further rows have any measured slopes, and the weights and the spectrum of the residuals.
 
     Parameters
     ----------
@@ -54,8 +63,9 @@ def plot_track(track: Examination) -> Figure:
     """
     _check(track)
     weighted = track.spectrum is not None or (track.weights != 1).any()
+    sloped = track.slopes is not None and bool(np.isfinite(track.slopes).any())
     figure, (whole, posterior, close, pulls, *more) = new_figure(
-        3 if weighted else 2, 2, panel=(5.2, 3.1), width_ratios=(3, 2)
+        2 + sloped + int(weighted), 2, panel=(5.2, 3.1), width_ratios=(3, 2)
     )
     start, stop = _close_up(track)
     plot_path(track, ax=whole)
@@ -65,6 +75,10 @@ def plot_track(track: Examination) -> Figure:
     close.get_legend().remove()  # type: ignore[union-attr]
     plot_posterior(track, ax=posterior)
     plot_pulls(track, ax=pulls)
+    if sloped:
+        _draw_slopes(more[0], track)
+        _draw_pulls(more[1], track, track.slope_pulls, "Pulls of the slopes")
+        more = more[2:]
     if weighted:
         plot_weights(track, ax=more[0])
         if track.spectrum is None or not track.spectrum.degrees.any():
@@ -140,15 +154,7 @@ def plot_pulls(track: Examination, *, ax: Axes | None = None) -> Axes:
     """
     _check(track)
     ax = ax or new_figure()[1][0]
-    along = travelled(track)
-    ax.axhspan(-1, 1, color=GREY, alpha=0.15, linewidth=0)
-    for pulls, (colour, marker, _) in zip(track.pulls.T, _VIEWS, strict=False):
-        ax.plot(along, pulls, marker, color=colour, ms=3.5 if len(along) < 150 else 1.8, mew=0)
-    reach = max(4, 1.1 * np.nanmax(np.abs(track.pulls)))
-    ax.set_ylim(-reach, reach)
-    spread = np.sqrt(np.nanmean(track.pulls**2))
-    title = f"Pulls: RMS {spread:.2f}, where 1 is expected"
-    label(ax, _ALONG, "pull [standard deviations]", title=title)
+    _draw_pulls(ax, track, pulls_by_view(track), "Pulls")
     return ax
 
 
@@ -257,7 +263,7 @@ def _draw_path(ax: Axes, track: Examination, part: slice, *, top: float) -> None
         room = (high - low) / 2
         offsets = np.clip(_MM * view.strays, low - room, high + room).ravel()
         along = np.repeat(view.strays_along, len(view.names))
-        moved = (offsets != _MM * view.strays.ravel()).any()
+        moved = (np.abs(offsets - _MM * view.strays.ravel()) > 0).any()
         ax.plot(along, offsets, "x", color=INK, label="stray hit" + ", or beyond" * bool(moved))
     kink = _kink(track)
     if view.along.min() <= kink <= view.along.max():
@@ -266,6 +272,33 @@ def _draw_path(ax: Axes, track: Examination, part: slice, *, top: float) -> None
     _draw_breaks(ax, track, view.along, top=top)
     low, high = ax.get_ylim()
     ax.set_ylim(low, low + (high - low) / top)
+
+
+def _draw_pulls(ax: Axes, track: Examination, pulls: Any, name: str) -> None:
+    along = travelled(track)
+    ax.axhspan(-1, 1, color=GREY, alpha=0.15, linewidth=0)
+    for values, (colour, marker, _) in zip(pulls.T, _VIEWS, strict=False):
+        ax.plot(along, values, marker, color=colour, ms=3.5 if len(along) < 150 else 1.8, mew=0)
+    reach = max(4, 1.1 * np.nanmax(np.abs(pulls)))
+    ax.set_ylim(-reach, reach)
+    title = f"{name}: RMS {np.sqrt(np.nanmean(pulls**2)):.2f}, where 1 is expected"
+    label(ax, _ALONG, "pull [standard deviations]", title=title)
+
+
+def _draw_slopes(ax: Axes, track: Examination) -> None:
+    assert track.slopes is not None
+    along, direction = travelled(track), track.smoothed.direction
+    smoothed = direction[:, :2] / direction[:, 2:]
+    measured, path = (_MRAD * (x - smoothed.mean(0)) for x in (track.slopes, smoothed))
+    axes = np.flatnonzero(np.isfinite(measured).any(0))
+    for axis, (colour, marker, line) in zip(axes, _VIEWS, strict=False):
+        name = f"t{'xy'[axis]}, mean {smoothed[:, axis].mean():.3f}"
+        ax.plot(along, measured[:, axis], marker, color=colour, ms=3.5, mew=0, label=name)
+        ax.plot(along, path[:, axis], line, color=colour, linewidth=1)
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, low + (high - low) / _BELOW_LEGEND)
+    label(ax, _ALONG, "slope less its mean [mrad]", title="Measured and smoothed slopes")
+    ax.legend(frameon=False, fontsize="small", loc="upper left", ncols=2)
 
 
 def _draw_breaks(ax: Axes, track: Examination, along: np.ndarray, *, top: float) -> None:

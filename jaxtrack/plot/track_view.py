@@ -12,6 +12,7 @@ class View(NamedTuple):
 
     Attributes:
         names: of the directions across the chord: the axis that each is close to, if any.
+        hits: a strip's is in the view that it measures best, and NaN in the other.
         band: the standard deviation of `path`.
     """
 
@@ -37,15 +38,26 @@ def from_chord(track: Examination, part: slice = slice(None)) -> View:
         names = [f"view {number + 1}" for number in range(len(names))]
     along = travelled(track)[part]
     order = np.argsort(along)
+    hits = _nearest_on_strips(track.hits[part] - path, track.unmeasured[part], across)
+    strays = track.strays[inside]
+    beside = np.where(np.isnan(strays), track.smoothed.position[nearest[inside]], strays)
+    unknown = np.isnan(strays[:, np.abs(across).argmax(0)])
     return View(
         names,
         along[order],
-        (track.hits[part][order] - path[0]) @ across,
+        (hits + (path - path[0]) @ across)[order],
         (path[order] - path[0]) @ across,
         band[order],
         strays_along[inside],
-        (track.strays[inside] - path[0]) @ across,
+        np.where(unknown, np.nan, (beside - path[0]) @ across),
     )
+
+
+def pulls_by_view(track: Examination) -> np.ndarray:
+    """The pulls, with each strip's in the view that it measures best."""
+    blind = np.abs(np.einsum("nvi,ni->nv", track.axes, track.unmeasured))
+    only = np.where(_best_view(blind), np.nansum(track.pulls, axis=1, keepdims=True), np.nan)
+    return np.where(blind.any(1, keepdims=True), only, track.pulls)
 
 
 def is_reversed(track: Examination) -> bool:
@@ -67,8 +79,8 @@ def travelled(track: Examination) -> np.ndarray:
 def place_strays(track: Examination) -> tuple[np.ndarray, np.ndarray]:
     """The hit that is nearest to each stray, and how far the particle has travelled beside it."""
     path, along = track.smoothed.position, travelled(track)
-    nearest = np.array([np.linalg.norm(path - s, axis=1).argmin() for s in track.strays], int)
-    ahead = ((track.strays - path[nearest]) * track.smoothed.direction[nearest]).sum(1)
+    nearest = np.array([np.nansum((path - s) ** 2, 1).argmin() for s in track.strays], int)
+    ahead = np.nansum((track.strays - path[nearest]) * track.smoothed.direction[nearest], 1)
     return nearest, np.clip(
         along[nearest] + (-ahead if is_reversed(track) else ahead), 0, along.max()
     )
@@ -78,6 +90,20 @@ def place_breaks(track: Examination) -> np.ndarray:
     """How far the particle has travelled at each break: midway between the hits beside it."""
     along = travelled(track)
     return (along[track.breaks - 1] + along[track.breaks]) / 2
+
+
+def _nearest_on_strips(
+    offsets: np.ndarray, unmeasured: np.ndarray, across: np.ndarray
+) -> np.ndarray:
+    """(hits, views) offsets from the path. A strip's is that of its point nearest to the path."""
+    offsets, blind = offsets @ across, unmeasured @ across
+    size = (blind**2).sum(1, keepdims=True)
+    offsets = offsets - blind * (offsets * blind).sum(1, keepdims=True) / np.maximum(size, 1e-30)
+    return np.where((size == 0) | _best_view(np.abs(blind)), offsets, np.nan)
+
+
+def _best_view(blind: np.ndarray) -> np.ndarray:
+    return np.arange(blind.shape[1]) == blind.argmin(1)[:, None]
 
 
 def _across(chord: np.ndarray, axes: np.ndarray) -> np.ndarray:

@@ -39,6 +39,11 @@ def median_bounds(bins: list[Columns], settings: Settings) -> np.ndarray:
 def _bounds(tracks: Columns, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
     """A shorter track is the whole detector without its first hits."""
     detector, hits = settings.detector, np.minimum(tracks["n_hits"], MAX_HITS).astype(int)
+    views = int(np.median(tracks["ndf"] / (tracks["n_hits"] - 2)) + 0.5)
+    if detector.couples_views or detector.sigma_slope is not None:
+        views = 2 if (tracks["direction_x"] * tracks["direction_y"]).any() else 1
+        if not detector.strips and (tracks["ndf"] <= views * (hits - 2)).all():
+            detector = detector.replace(sigma_slope=None, slope_growth=None)  # the hits had none
     if detector.is_bulk:
         most, step = int(hits.max()), np.median(tracks["length"] / (tracks["n_hits"] - 1))
         detector = detector.replace(pitch=step, length=step * most)
@@ -54,7 +59,7 @@ def _bounds(tracks: Columns, settings: Settings) -> tuple[np.ndarray, np.ndarray
             particle=settings.particles[0],
             model=bound_model(settings),
             radiation=settings.radiation,
-            views=int(np.median(tracks["ndf"] / (tracks["n_hits"] - 2)) + 0.5),
+            views=views,
             angle=angle * (not settings.paraxial),
             first_layer=first,
             n_hits=most,

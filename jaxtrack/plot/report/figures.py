@@ -35,9 +35,11 @@ def spectrum(rows: Columns) -> Figure:
     return figure
 
 
-def hit_errors(rows: Columns, pulls: np.ndarray) -> Figure:
+def hit_errors(rows: Columns, pulls: np.ndarray, of_slopes: np.ndarray) -> Figure:
     """The chi-square of the fitted tracks, of which there must be one, and the pulls if any."""
-    columns = 2 if len(pulls) else 1
+    kinds = [("Hit", "hit coordinates", pulls), ("Slope", "slopes", of_slopes)]
+    kinds = [kind for kind in kinds if len(kind[2])]
+    columns = 1 + len(kinds)
     figure, panels = new_figure(1, columns, panel=(_WIDTH / columns, _HEIGHT))
     fitted = (rows["ndf"] > 0) & np.isfinite(rows["chi2"])
     ndf = rows["ndf"][fitted]
@@ -51,14 +53,14 @@ def hit_errors(rows: Columns, pulls: np.ndarray) -> Figure:
     panels[0].stairs(expected, edges, color=INK, linewidth=1.2, label="if p were known")
     title = f"Chi-square: median {np.median(ratio):.2f}"
     label(panels[0], "chi-square per degree of freedom", "tracks", title=title)
-    if len(pulls):
-        reach = max(5, 4 * pulls.std())
+    for panel, (name, counted, values) in zip(panels[1:], kinds, strict=True):
+        reach = max(5, 4 * values.std())
         edges = np.linspace(-reach, reach, 61)
-        _histogram(panels[1], pulls, edges, "fitted")
-        expected = len(pulls) * np.diff(stats.norm.cdf(edges))
-        panels[1].stairs(expected, edges, color=INK, linewidth=1.2, label="expected")
-        title = f"Hit pulls: standard deviation {pulls.std():.2f}"
-        label(panels[1], "pull [standard deviations]", "hit coordinates", title=title)
+        _histogram(panel, values, edges, "fitted")
+        expected = len(values) * np.diff(stats.norm.cdf(edges))
+        panel.stairs(expected, edges, color=INK, linewidth=1.2, label="expected")
+        title = f"{name} pulls: standard deviation {values.std():.2f}"
+        label(panel, "pull [standard deviations]", counted, title=title)
     return figure
 
 

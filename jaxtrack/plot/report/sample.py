@@ -11,7 +11,7 @@ from jaxtrack.tracks.container import Tracks
 MOST_ROWS = 100_000
 _KEPT = (
     *("p", "p_low", "p_high", "p_true", "p_range", "p_scattering"),
-    *("chi2", "ndf", "n_hits", "length", "direction_z"),
+    *("chi2", "ndf", "n_hits", "length", "direction_x", "direction_y", "direction_z"),
 )
 _LISTED = ("p", "n_hits", "chi2", "ndf", "n_stray", "kink_at")
 # Not a small number: a simulation with the same seed would draw its momenta from these very lots.

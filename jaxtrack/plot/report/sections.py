@@ -93,8 +93,10 @@ def accuracy(sample: Sample, settings: Settings, source: str) -> Html:
 def hit_errors(sample: Sample, examined: list[Examination]) -> Html:
     if not ((sample.rows["ndf"] > 0) & np.isfinite(sample.rows["chi2"])).any():
         return _NOTHING
-    pulls = [track.pulls[np.isfinite(track.pulls)] for track in examined]
-    figure = figures.hit_errors(sample.rows, np.concatenate([np.empty(0), *pulls], axis=None))
+    pulls = [track.pulls for track in examined]
+    of_slopes = [track.slope_pulls for track in examined if track.slope_pulls is not None]
+    both = (np.concatenate([np.empty(0), *each], axis=None) for each in (pulls, of_slopes))
+    figure = figures.hit_errors(sample.rows, *(x[np.isfinite(x)] for x in both))
     return section(
         "Is the hit error right?",
         image(figure, "Histograms of chi-square and of hit pulls, beside their curves"),

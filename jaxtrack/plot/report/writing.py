@@ -99,6 +99,8 @@ def write_report(
     """
     if not isinstance(fit, Fit):
         raise InputError("A report is made from the result of jaxtrack.fit: give the path first.")
+    if "p" not in fit.columns or fit.options.get("beam"):
+        raise InputError("A report is on single tracks: give a fit without pairs or beam.")
     given = None if tracks is None else as_tracks(tracks)
     hits = fit.n_hits + fit.n_dropped + fit.n_stray
     if given is not None and not np.array_equal(given.n_hits, hits):
