@@ -22,6 +22,7 @@ from jaxtrack.runtime.regrouping import Regrouping, joined
 from jaxtrack.tracks.cleaning import clean
 from jaxtrack.tracks.container import Tracks
 from jaxtrack.tracks.hits import RawHits
+from jaxtrack.tracks.layer_checks import check_layers
 from jaxtrack.tracks.rows import Rows
 from jaxtrack.tracks.strip_cleaning import clean_strips, in_order_of_z, refuse_strips
 
@@ -33,10 +34,12 @@ def cleaned(tracks: Tracks, settings: Settings) -> Tracks:
     tracks = tracks if settings.hit_errors == "given" else replace(tracks, sigma=None)
     if tracks.views == 2 and settings.detector.strips:
         tracks = clean_strips(tracks)
+        check_layers(tracks, settings.detector)
         return in_order_of_z(tracks) if settings.unordered else tracks
     given, tracks = tracks, clean(tracks)
     if not len(tracks.points):
         refuse_strips(given, settings.detector)
+    check_layers(tracks, settings.detector)
     if not settings.unordered:
         return tracks
     from jaxtrack.tracks.ordering import order
