@@ -2,6 +2,7 @@
 
 Times are from hits in memory to results, after compilation, and the best of several repeats. Run
 it on an idle machine. jaxtrack and the JAX peers use whichever device JAX finds, a GPU too.
+Compiled code is kept as the commands keep it, so a second run is much shorter than the first.
 """
 
 import argparse
@@ -12,6 +13,7 @@ import sys
 import tempfile
 import time
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -25,15 +27,38 @@ import jaxtrack as jt
 from jaxtrack.inference.setup import Options
 from jaxtrack.kalman.filter import log_likelihood
 from jaxtrack.physics.models import PAPER
+from jaxtrack.runtime.devices import cores
 from jaxtrack.runtime.kernel import Kernel
 from jaxtrack.tracks.container import Tracks
 from jaxtrack.tracks.series import Series, Steps
 from scripts import peers
+from scripts.device_work import kernel_times, steps_in_one_block
 from scripts.score import score
 
 # The preset, a momentum in MeV/c, and the radiation lengths in 1 cm of it.
 UNIFORM = (("silicon", 50, 0.05 / 9.4), ("gas", 20, 1 / 2351), ("lar", 3000, 1 / 14))
-PLAIN_HITS, STATSMODELS_HITS = 300_000, 10_000
+PEER_HITS = {"plain_scan": 300_000, "with_statsmodels": 10_000}
+SAME_MOMENTUM, SAME_LIKELIHOOD = 1e-3, 1e-4  # the most that a peer may differ by
+LARGEST_BIAS = 0.3  # beyond it, a fit has not measured the sample
+SMALL, LARGE, EVENTS = 12, 10, 30  # tracks, copies of a sample, and calls of an event loop
+TUNING_TRACKS = 200
+GPU_STEP = 20e-6  # seconds, assumed: a few launches of kernels
+
+
+def check(agrees: bool, what: str) -> None:
+    if not agrees:
+        sys.exit(f"{what}, so its time means nothing.")
+
+
+def installed(*names: str) -> Iterator[str]:
+    """Those of the peers that can be imported."""
+    for name in names:
+        try:
+            peers.load(name)
+        except ImportError as error:
+            print(f"Left out: {error}", file=sys.stderr)
+        else:
+            yield name
 
 
 def timed(work: dict[str, Callable[[], Any]], repeats: int = 5) -> dict[str, tuple[float, Any]]:
@@ -62,73 +87,119 @@ def peer_fit(name: str, tracks: Tracks, sigma: float, hits: int) -> Callable[[],
     return partial(peers.load(name).fit, views, steps, sigma, mask=mask)
 
 
-def paper_row(label: str, tracks: Tracks, preset: str, density: float) -> str:
-    sigma = float(np.max(jt.get_detector(preset).sigma))
-    runs = timed(
-        {
-            "unrolled": lambda: jt.fit(tracks, preset, model="paper").p,
-            "paraxial": lambda: jt.fit(tracks, preset, model="paper", paraxial=True).p,
-            "plain": peer_fit("plain_scan", tracks, sigma, PLAIN_HITS),
-            "statsmodels": peer_fit("with_statsmodels", tracks, sigma, STATSMODELS_HITS),
-        }
-    )
-    unrolled, paraxial, *theirs = (len(values) / seconds for seconds, values in runs.values())
-    cells = [f"{rate:,.0f} | {unrolled / rate:.1f} ({paraxial / rate:.1f})" for rate in theirs]
-    worst = max(
-        np.median(np.abs(13.6 * np.sqrt(density / s) / runs["paraxial"][1][: len(s)] - 1))
-        for _, s in (runs["plain"], runs["statsmodels"])
-    )
-    return f"| {label} | {unrolled:,.0f} ({paraxial:,.0f}) | {' | '.join(cells)} | {worst:.0e} |"
-
-
-def paper(hits: int, **_: Any) -> Iterator[str]:
+def paper(hits: int, repeats: int, **_: Any) -> Iterator[str]:
+    names = list(installed(*PEER_HITS))
     yield "Tracks a second under `paper`, two views. In brackets, with `paraxial`.\n"
-    yield "| tracks | jaxtrack | plain scan | ratio | statsmodels | ratio | median difference |"
-    yield "|---|---|---|---|---|---|---|"
+    yield "| hits on a track | jaxtrack | peer | its rate | ratio | median difference |"
+    yield "|---|---|---|---|---|---|"
     for preset, p, density in UNIFORM:
-        n = jt.get_detector(preset).n_hits
-        tracks = jt.simulate(preset, p, tracks=hits // n, seed=1, model="paper", paraxial=True)
-        yield paper_row(f"uniform, N = {n}", tracks, preset, density)
-    mixed = np.exp(np.random.default_rng(4).uniform(np.log(20), np.log(500), hits // 56))
-    tracks = jt.simulate("silicon", mixed, seed=4, model="paper", paraxial=True)
-    yield paper_row("uniform, N = 56, 20 to 500 MeV/c", tracks, "silicon", UNIFORM[0][2])
-    rng, detector = np.random.default_rng(2), jt.get_detector("lar").replace(length=200.0)
-    dense = jt.simulate(detector, 1000, tracks=hits // 250, seed=2, model="paper", paraxial=True)
-    place = np.arange(len(dense.points)) % detector.n_hits
-    ends = np.repeat(rng.integers(100, detector.n_hits, len(dense)), dense.n_hits)
-    ragged = dense.keep_hits((rng.random(len(place)) < 0.7) & (place < ends))
-    yield paper_row("uneven, N = 70 to 470", ragged, "lar", 1 / 14)
-    own = replace(ragged, sigma=np.full(ragged.points.shape, 0.1))
-    yield paper_row("the same, with an error for each hit", own, "lar", 1 / 14)
+        detector = jt.get_detector(preset)
+        n, sigma = detector.n_hits, float(np.max(detector.sigma))
+        number = max(hits // n, 3)
+        tracks = jt.simulate(preset, p, tracks=number, seed=1, model="paper", paraxial=True)
+        fit = partial(momenta, tracks, detector, model="paper")
+        work = {"unrolled": fit, "paraxial": partial(fit, paraxial=True)}
+        work |= {name: peer_fit(name, tracks, sigma, PEER_HITS[name]) for name in names}
+        runs = timed(work, repeats)
+        rates = {name: len(values) / seconds for name, (seconds, values) in runs.items()}
+        unrolled, paraxial = rates["unrolled"], rates["paraxial"]
+        for name in names:
+            rate, theirs = rates[name], 13.6 * np.sqrt(density / runs[name][1])
+            difference = np.median(np.abs(theirs / runs["paraxial"][1][: len(theirs)] - 1))
+            check(difference < SAME_MOMENTUM, f"{name} differs by {difference:.1e} at N = {n}")
+            ours = f"| {n} | {unrolled:,.0f} ({paraxial:,.0f}) | {name.removeprefix('with_')} |"
+            ratio = f"{unrolled / rate:.1f} ({paraxial / rate:.1f})"
+            yield f"{ours} {rate:,.0f} | {ratio} | {difference:.0e} |"
 
 
-def spine(samples: Path | None, **_: Any) -> Iterator[str]:
-    if samples is None:
-        yield "SPINE needs lar_4m: make it with scripts.samples, and give --samples."
-        return
+def momenta(tracks: Any, detector: Any, **options: Any) -> np.ndarray:
+    return jt.fit(tracks, detector, **options).p
+
+
+def sample(folder: Path, name: str, most: int) -> Tracks:
+    """Its first tracks, with their true momenta."""
     import pandas as pd
 
+    tracks = jt.read(folder / f"{name}.parquet").take(slice(most))
+    truth = pd.read_csv(folder / f"{name}.truth.csv", index_col="track_id")["p"]
+    return replace(tracks, p_true=truth[tracks.keys["track_id"]].to_numpy())
+
+
+def best_spine(tracks: Tracks) -> tuple[Callable[[list[np.ndarray]], np.ndarray], str]:
+    """SPINE's fit with the setting that is most accurate on these tracks, and that in words."""
     from scripts.baselines import with_spine
+    from scripts.baselines.best import rank
     from scripts.baselines.setup import Setup
 
-    tracks, truth = jt.read(samples / "lar_4m.parquet"), pd.read_csv(samples / "lar_4m.truth.csv")
-    setup, each = Setup.of(jt.get_detector("lar"), "muon", 0.1), list(tracks)  # type: ignore[call-overload]
-    best = {"segment_length": 30.0, "method": "bin_pca", "own_resolution": False}
-    runs = timed(
-        {
-            "SPINE, one core": lambda: with_spine.fit(each, setup, **best)[:, 0],
-            "gaussian": lambda: jt.fit(tracks, "lar", model="gaussian").p,
-            "moliere": lambda: jt.fit(tracks, "lar").p,
-        },
-        repeats=9,
-    )
-    yield "| `lar_4m` | tracks a second | ratio | resolution |\n|---|---|---|---|"
-    for name, (seconds, p) in runs.items():
-        ratio, width = (
-            runs["SPINE, one core"][0] / seconds,
-            score(p, p, p, truth["p"])["resolution"],
-        )
-        yield f"| {name} | {len(tracks) / seconds:,.0f} | {ratio:.1f} | {width:.1%} |"
+    setup, some = Setup.of(jt.get_detector("lar"), "muon", 0.1), tracks.take(slice(TUNING_TRACKS))
+
+    def run(each: list[np.ndarray], **setting: Any) -> np.ndarray:
+        return with_spine.fit(each, setup, **setting)[:, 0]
+
+    def trial(setting: dict[str, Any]) -> tuple[float, float]:
+        p = run(list(some), **setting)
+        return rank(score(p, p, p, some.p_true))
+
+    best = min(with_spine.settings(setup, int(np.median(tracks.n_hits))), key=trial)
+    return partial(run, **best), f"{best['method']}, {best['segment_length']:.0f} cm"
+
+
+def spine(samples: Path, tracks: int, repeats: int, **_: Any) -> Iterator[str]:
+    def row(label: str, given: Tracks, ours: Callable[[], np.ndarray]) -> str:
+        each = list(given.take(slice(tracks)))
+        runs = timed({"jaxtrack": ours, "SPINE": lambda: theirs(each)}, repeats)
+        rates, cells = [], []
+        for name, (seconds, p) in runs.items():
+            found = score(p, p, p, given.p_true[: len(p)])
+            bias, resolution = 100 * found["bias"], 100 * found["resolution"]
+            check(abs(found["bias"]) < LARGEST_BIAS, f"{name} is {bias:+.0f}% off on {label}")
+            rates.append(len(p) / seconds)
+            cells.append(f"{rates[-1]:,.0f} | {resolution:.1f} ({bias:+.1f})")
+        ratio = rates[0] / rates[1]
+        return f"| {label} | {len(given)} | {' | '.join(cells)} | {setting} | {ratio:.2f} |"
+
+    yield "Tracks a second under `moliere`, and resolution (bias) in percent. SPINE has one core.\n"
+    yield "| sample | tracks | jaxtrack | its score | SPINE | its score | its setting | ratio |"
+    yield "|---|---|---|---|---|---|---|---|"
+    ideal, lar = sample(samples, "lar_4m", tracks), jt.get_detector("lar")
+    theirs, setting = best_spine(ideal)
+    for given in (ideal, ideal.take(np.tile(range(len(ideal)), LARGE)), ideal.take(slice(SMALL))):
+        yield row("`lar_4m`", given, partial(momenta, given, lar))
+    events = ideal.take(slice(EVENTS))
+    label = "`lar_4m`, one track for each call"
+    yield row(label, events, lambda: np.concatenate([momenta([one], lar) for one in events]))
+    for name, unordered in (("lar_centroids", False), ("lar_voxels", True)):
+        given = sample(samples, name, tracks)
+        calibrated = jt.calibrate(given, lar, unordered=unordered).detector
+        theirs, setting = best_spine(given)
+        fit = partial(momenta, given, calibrated, unordered=unordered)
+        yield row(f"`{name}`, calibrated", given, fit)
+
+
+def host(samples: Path, tracks: int, repeats: int, **_: Any) -> Iterator[str]:
+    ideal = sample(samples, "lar_4m", tracks)
+    large = ideal.take(np.tile(range(len(ideal)), LARGE))
+    runs = [kernel_times(partial(momenta, large, "lar")) for _ in range(1 + repeats)]
+    whole, in_kernels, calls = min(runs[1:])
+    outside = whole - in_kernels
+    yield f"| {len(large)} tracks of `lar_4m` under `moliere`, on one core | |\n|---|---|"
+    yield f"| tracks a second | {len(large) / whole:,.0f} |"
+    yield f"| calls of the device | {calls} |"
+    yield f"| share of the time outside compiled kernels | {outside / whole:.0%} |"
+    yield f"| tracks a second, were the kernels to take no time | {len(large) / outside:,.0f} |"
+
+
+def block(samples: Path, tracks: int, **_: Any) -> Iterator[str]:
+    ideal = sample(samples, "lar_4m", tracks)
+    found = steps_in_one_block(partial(momenta, ideal, "lar"), len(ideal))
+    yield f"| {len(ideal)} tracks of `lar_4m` in one block | calls | sequential steps |"
+    yield "|---|---|---|"
+    for stage, calls in Counter(name for name, _ in found).items():
+        yield f"| {stage} | {calls} | {sum(n for name, n in found if name == stage):,} |"
+    steps = sum(n for _, n in found)
+    yield f"| all | {len(found)} | {steps:,} |"
+    seconds = steps * GPU_STEP
+    yield f"\nAt {1e6 * GPU_STEP:.0f} us a step, that is {seconds:.2f} s for each block on a GPU."
 
 
 @Kernel
@@ -146,43 +217,55 @@ def likelihood(**_: Any) -> Iterator[str]:
     with jax.enable_x64(True):
         arguments = jax.device_put((Series(0.01 * one[0], step), np.full((1, 1, 1), s)))
         work = {"jaxtrack": lambda: np.asarray(one_pass(options, *arguments))}
-        for name in ("plain_scan", "with_dynamax", "with_simdkalman"):
+        for name in installed("plain_scan", "with_dynamax", "with_simdkalman"):
             work[name] = partial(peers.load(name).log_likelihood, views[:1], steps, 0.1, s)
         runs = timed(work, repeats=20)
     yield "| one likelihood pass, one view | ns a hit | largest difference |\n|---|---|---|"
     for name, (seconds, values) in runs.items():
         difference = np.abs(values - runs["jaxtrack"][1]).max()
+        check(difference < SAME_LIKELIHOOD, f"{name}'s likelihood differs by {difference:.1e}")
         cost = seconds / len(tracks.points) * 1e9
         yield f"| {name.removeprefix('with_')} | {cost:.1f} | {difference:.0e} |"
 
 
-def waiting(**_: Any) -> Iterator[str]:
+def waiting(samples: Path, **_: Any) -> Iterator[str]:
+    options = "--detector lar --particle pion --sigma fit"
+    fit = ["fit", str(samples / "lar_pions.parquet"), *options.split()]
+    commands = {
+        "`--help`": ["--help"],
+        f"`fit lar_pions.parquet {options}`, with an empty cache": fit,
+        "the same again": fit,
+    }
     yield "| command | seconds |\n|---|---|"
     with tempfile.TemporaryDirectory() as cache:
-        for label in ("--help", "example, the first time", "example, after that"):
-            command = [sys.executable, "-m", "jaxtrack", label.partition(",")[0]]
-            start = time.perf_counter()
-            environment = os.environ | {"JAXTRACK_CACHE": cache}
-            subprocess.run(command, env=environment, check=True, capture_output=True)
-            yield f"| `jaxtrack` {label} | {time.perf_counter() - start:.2f} |"
+        environment = os.environ | {"JAXTRACK_CACHE": cache}
+        for label, words in commands.items():
+            command, start = [sys.executable, "-m", "jaxtrack", *words], time.perf_counter()
+            run = subprocess.run(command, env=environment, capture_output=True, text=True)
+            check(run.returncode == 0, f"{run.stderr}{label} failed")
+            yield f"| {label} | {time.perf_counter() - start:.1f} |"
 
 
-PARTS = {"paper": paper, "spine": spine, "likelihood": likelihood, "waiting": waiting}
+PARTS = {part.__name__: part for part in (spine, host, paper, likelihood, waiting, block)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
-    parser.add_argument("--hits", type=int, default=4_000_000, help="in each of jaxtrack's runs")
-    parser.add_argument("--samples", type=Path, help="a folder with lar_4m")
+    parser.add_argument("--samples", type=Path, help="a folder that scripts.samples has filled")
+    parser.add_argument("--tracks", type=int, default=600, help="taken from each sample")
+    parser.add_argument("--hits", type=int, default=2_000_000, help="in each fit under `paper`")
+    parser.add_argument("--repeats", type=int, default=3)
     args = parser.parse_args()
+    if args.samples is None and set(args.only) - {"paper", "likelihood"}:
+        parser.error("All parts but paper and likelihood need --samples.")
     warnings.simplefilter("ignore", jt.InputWarning)
+    jt.enable_cache()
     device = jax.devices()[0].device_kind
-    print(f"{os.cpu_count()} cores, {device}, Python {platform.python_version()},", end=" ")
-    print(f"JAX {jax.__version__}")
+    print(f"{cores()} cores, {device}, Python {platform.python_version()}, JAX {jax.__version__}")
     for name in args.only:
         print()
-        for line in PARTS[name](hits=args.hits, samples=args.samples):
+        for line in PARTS[name](**vars(args)):
             print(line, flush=True)
 
 
