@@ -103,7 +103,7 @@ def command(
         if settings.beam:
             from jaxtrack.fitting.beam import beam_row
 
-            table = iter([beam_row(table, settings)])
+            table = iter([beam_row(table, settings, summary)])
         if output is not None and friend:
             write_friend(output, run, settings, protected)
         elif output is not None:

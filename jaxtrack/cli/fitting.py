@@ -102,13 +102,20 @@ def measured_errors(settings: "Settings") -> str:
 
     detector = settings.detector
     sigma = np.asarray(detector.sigma)
-    if sigma.ndim == 2 and (sigma == sigma[0]).all():
-        sigma = sigma[0]
-    if sigma.ndim == 2:
-        errors = f"{sigma.min():.4g} to {sigma.max():.4g} cm"
-    else:
-        errors = ", ".join(f"{value:.4g}" for value in np.atleast_1d(sigma)) + " cm"
-    text = f"Measured hit errors: {errors}; correlation {float(detector.correlation):.2f}."
+    sigma = sigma[None] if detector.is_bulk else sigma[list(detector.active)]
+
+    def span(values: np.ndarray) -> str:
+        return " to ".join(dict.fromkeys(f"{x:.4g}" for x in (values.min(), values.max())))
+
+    errors = ", ".join(map(span, sigma.T))
+    text = f"Measured hit errors: {errors} cm; correlation {float(detector.correlation):.2f}."
+    if detector.sigma_slope is not None:
+        text += f" Slopes: {span(np.extract(detector.sigma_slope, detector.sigma_slope))}"
+        if detector.slope_growth is not None:
+            text += ", growing by {:.3g} along the azimuth and {:.3g} across".format(
+                *detector.slope_growth
+            )
+        text += "."
     if detector.sigma_spread is not None:
         text += f" Among stretches, ln(error) has an rms of {float(detector.sigma_spread):.2f}."
     if detector.shared_sigma is not None:

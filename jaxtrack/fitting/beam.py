@@ -16,6 +16,7 @@ from jaxtrack.errors import InputError, InputWarning
 from jaxtrack.fitting.beam_curves import SHIFTED, TrackLikelihoods, curve_rows
 from jaxtrack.fitting.result import Columns
 from jaxtrack.fitting.settings import Settings
+from jaxtrack.fitting.summary import Summary
 from jaxtrack.inference.setup import Prior
 
 _SCAN_TRACKS, _SCAN_STEP = 2000, 0.05  # for the first search, over every ln p
@@ -40,7 +41,7 @@ class Beam(NamedTuple):
     is_mixed: bool
 
 
-def beam_row(chunks: Iterable[Columns], settings: Settings) -> Columns:
+def beam_row(chunks: Iterable[Columns], settings: Settings, summary: Summary) -> Columns:
     """The single row of a beam's result, from the rows of its tracks with their curves."""
     prefixes = ("",) if settings.shifted_errors is None else ("", SHIFTED)
     parts = [[curve_rows(chunk, prefix) for prefix in prefixes] for chunk in chunks]
@@ -55,7 +56,7 @@ def beam_row(chunks: Iterable[Columns], settings: Settings) -> Columns:
             high = log_p + np.hypot(high - log_p, other.log_p - log_p)
         else:
             low -= abs(other.low - low)
-    if beam.is_mixed:
+    if beam.is_mixed and not summary.is_misaligned:
         warnings.warn(
             f"The tracks do not share one momentum: about {beam.background:.0%} lie far from the"
             f" rest, whose momenta spread by {beam.spread:.0%}. Check the hit errors and the"
@@ -63,7 +64,8 @@ def beam_row(chunks: Iterable[Columns], settings: Settings) -> Columns:
             InputWarning,
             stacklevel=3,
         )
-    status = "poor_fit" if beam.is_mixed else "ok" if np.isfinite(log_p) else "straight"
+    is_poor = beam.is_mixed or summary.is_misaligned
+    status = "poor_fit" if is_poor else "ok" if np.isfinite(log_p) else "straight"
     row = dict(zip(("p", "p_low", "p_high"), np.exp([log_p, low, high]), strict=True))
     row |= {"status": status, "n_tracks": beam.tracks}
     row |= {"background": beam.background, "spread": beam.spread}

@@ -1,10 +1,11 @@
 """Hit errors measured from a sample of tracks, by the likelihood that measures their momenta.
 
-The unknowns are an error for each axis, their correlation from hit to hit, and each track's
-momentum. The Gaussian likelihood serves whatever the tails: they are white noise too. In a bulk,
-the spread of those errors follows, and then the error that many hits share.
+The Gaussian likelihood serves whatever the tails: they are white noise too. In a bulk the unknowns
+are an error for each axis, their correlation from hit to hit, and each track's momentum. The spread
+of those errors follows, and then the error that many hits share. For stacks see stack_errors.py.
 """
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,11 +15,24 @@ import numpy as np
 from jaxtrack.detector.checks import BULK_ERRORS
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.detector.presets import DetectorLike
-from jaxtrack.errors import InputError
+from jaxtrack.errors import InputError, InputWarning
+from jaxtrack.fitting.alignment import Aligner, Alignment, Progress
 from jaxtrack.fitting.error_problem import ErrorProblem, bounded, minimise, unbounded
 from jaxtrack.fitting.estimating import cleaned
+from jaxtrack.fitting.layer_positions import placed_on_hits
 from jaxtrack.fitting.settings import Settings
 from jaxtrack.fitting.shared_errors import measure_shared_errors
+from jaxtrack.fitting.stack_errors import (
+    ACROSS,
+    ALONG,
+    CORRELATION,
+    DEPTH,
+    SLOPE,
+    X,
+    Y,
+    measure_stack_errors,
+)
+from jaxtrack.fitting.summary import SLOPES_IGNORED, unused_slopes
 from jaxtrack.inference.local_errors import WINDOW, log_scatter
 from jaxtrack.physics.models import get_model
 from jaxtrack.tracks.container import Tracks
@@ -26,7 +40,10 @@ from jaxtrack.tracks.convert import as_tracks
 from jaxtrack.tracks.planes import with_plane_z
 
 # More hits than these would not change any momentum by a tenth of its error.
-_SAMPLE_HITS, _SHORTEST = 150_000, 8
+_SAMPLE_HITS, _STACK_HITS, _STACK_TRACKS = 150_000, 80_000, 5000
+_ALIGNING_HITS, _ALIGNING_TRACKS = 300_000, 20_000
+_SHORTEST = {False: 4, True: 8}  # hits of a track, in a stack and in a bulk
+_SAME_ERRORS = 0.2  # a change of the hit errors that leaves the alignment as it is
 _LONGEST = (1024, 256)  # hits of a track, in a small sample and in one that has enough anyway
 _WHOLE_HITS, _MOST_HITS = 1_000_000, 100_000  # for the few long waves that a track has
 _LEAST_SPREAD = 0.05
@@ -45,6 +62,9 @@ class Calibration:
         sigma, sigma_error: along x, y and z in cm. In a stack, the mean over active layers.
         tracks, hits: how many were used.
         shared_sigma_error: the uncertainty of `detector.shared_sigma`, if one was found.
+        slope, slope_error: if the hits give slopes, the mean `sigma_slope` and its growth along
+            and across the azimuth.
+        alignment: its errors and residuals, if it was measured.
     """
 
     detector: Detector
@@ -55,11 +75,19 @@ class Calibration:
     tracks: int
     hits: int
     shared_sigma_error: np.ndarray | None = None
+    slope: np.ndarray | None = None
+    slope_error: np.ndarray | None = None
+    alignment: Alignment | None = None
 
     def __repr__(self) -> str:
         axes = zip("xyz", self.sigma, self.sigma_error, strict=True)
         lines = [f"  {axis}: {value:.4g} +- {error:.2g} cm" for axis, value, error in axes if value]
-        lines.append(f"  correlation: {self.correlation:.3f} +- {self.correlation_error:.3f}")
+        if self.correlation_error:
+            lines.append(f"  correlation: {self.correlation:.3f} +- {self.correlation_error:.3f}")
+        if self.slope is not None and self.slope_error is not None:
+            names = "slope", "its growth along the azimuth", "its growth across the azimuth"
+            slopes = zip(names, self.slope, self.slope_error, strict=True)
+            lines += [f"  {name}: {x:.4g} +- {error:.2g}" for name, x, error in slopes if x]
         detector = self.detector
         if detector.sigma_spread is not None:
             lines.append(f"  spread among stretches: {float(detector.sigma_spread):.0%}")
@@ -69,6 +97,8 @@ class Calibration:
             axes = zip("xyz", detector.shared_sigma, self.shared_sigma_error, strict=True)
             sizes = ", ".join(f"{axis} {value:.3g} +- {error:.1g}" for axis, value, error in axes)
             lines.append(f"  shared over {float(detector.shared_length):.3g} cm: {sizes} cm")
+        if self.alignment is not None:
+            lines.append(self.alignment.table(detector))
         return "\n".join([f"Hit errors from {self.hits} hits on {self.tracks} tracks", *lines])
 
 
@@ -76,13 +106,53 @@ def calibrate(
     tracks: Any,
     detector: DetectorLike,
     *,
+    align: bool = False,
+    progress: Progress | None = None,
     columns: Any = None,
     units: str | None = None,
     **options: Any,
 ) -> Calibration:
-    """Measure the hit errors of a detector from its tracks. The options are those of `fit`."""
+    """Measure the hit errors of a detector from its tracks and, if asked, its alignment.
+
+    Parameters
+    ----------
+    tracks, detector, columns, units
+        As for `fit`. Tracks need four hits in a stack, and eight in a bulk.
+    align : bool
+        Also measure each layer's shift, rotation and z, or each module's shift.
+    progress : callable, optional
+        It is called with the name of each stage and, within one, the steps done and their number.
+    **options
+        `particle`, `model`, `radiation`, `direction`, `unordered`, `paraxial`, `bunching` and
+        `device`, as for `fit`. `sigma` is where the measurement starts.
+
+    Returns
+    -------
+    Calibration
+        Its `detector` is for later fits. Lengths are in cm.
+
+    Examples
+    --------
+    >>> import jaxtrack as jt
+    >>> tracks = jt.simulate("silicon", 300.0, tracks=200, model="paper")
+    >>> found = jt.calibrate(tracks, "silicon", model="paper", sigma=0.02)
+    >>> bool(abs(found.sigma[0] / jt.get_detector("silicon").sigma[0, 0] - 1) < 0.05)
+    True
+    """
     given = as_tracks(tracks, columns=columns, units=units)
-    return measure_errors(given, Settings.of(detector, **options))[0]
+    settings = Settings.of(detector, **options)
+    if np.ndim(align) or align not in (True, False):
+        raise InputError("align is True or False.")
+    return calibrated(given, settings, align=align, show=progress or (lambda *_: None))
+
+
+def calibrated(given: Tracks, settings: Settings, *, align: bool, show: Progress) -> Calibration:
+    if unused_slopes(given, settings.detector):
+        warnings.warn(SLOPES_IGNORED, InputWarning, stacklevel=3)
+    if align:
+        return _aligned(with_plane_z(given, settings.detector), settings, show)
+    show("Measuring hit errors")
+    return measure_errors(given, settings)[0]
 
 
 def with_measured_errors(tracks: Tracks, settings: Settings) -> Settings:
@@ -95,14 +165,86 @@ def with_measured_errors(tracks: Tracks, settings: Settings) -> Settings:
 def measure_errors(given: Tracks, settings: Settings) -> tuple[Calibration, Detector | None]:
     """Also the errors, one standard deviation off, that move momenta most, if that matters."""
     given = with_plane_z(given, settings.detector)
-    settings = replace(settings, hit_errors="stated", precision="float64", stopping=False)
+    measure = _bulk_errors if settings.detector.is_bulk else _stack_errors
+    return measure(given, _at_start(settings))
+
+
+def _at_start(settings: Settings) -> Settings:
     start = _starting_errors(settings.detector.replace(**dict.fromkeys(BULK_ERRORS)))
-    whole = _sample(given, replace(settings, detector=start), _WHOLE_HITS, _MOST_HITS)
+    return replace(
+        settings, detector=start, hit_errors="stated", precision="float64", stopping=False
+    )
+
+
+def _aligned(given: Tracks, settings: Settings, show: Progress) -> Calibration:
+    """Errors and alignment each need the other, so they are measured in turn."""
+    settings, is_bulk = _at_start(settings), settings.detector.is_bulk
+    tracks = _sample(given, settings, _ALIGNING_HITS, _MOST_HITS, _ALIGNING_TRACKS)
+    if is_bulk:
+        aligner = Aligner(tracks, replace(settings, unordered=False), show)
+        show("Measuring hit errors")
+        # Until modules are placed, a fit allows for any step between them.
+        unplaced = settings.detector.replace(modules=(), shift=None)
+        found = measure_errors(given, replace(settings, detector=unplaced))[0]
+        aligner.detector = found.detector.replace(
+            modules=aligner.given.modules, shift=aligner.given.shift
+        )
+        aligner.settle(tracks, judged=False)
+        aligner.settle(tracks, judged=True)
+    else:
+        detector = placed_on_hits(settings.detector, tracks)
+        settings = replace(settings, detector=detector, unordered=False)
+        aligner = Aligner(tracks, settings, show)
+        aligner.settle(tracks, judged=False)
+        for _ in range(_ROUNDS):
+            show("Measuring hit errors")
+            before = aligner.detector
+            found = measure_errors(tracks, replace(settings, detector=before))[0]
+            aligner.detector = found.detector
+            aligner.settle(tracks, judged=True)
+            if np.allclose(found.detector.sigma, before.sigma, rtol=_SAME_ERRORS, atol=0):
+                break
+    if not aligner.result.converged:
+        warnings.warn(
+            "The alignment has not settled. Calibrate again from its result, and check the order"
+            " of the layers and the direction of their axes.",
+            InputWarning,
+            stacklevel=4,
+        )
+    return replace(found, detector=aligner.detector, alignment=aligner.result)
+
+
+def _stack_errors(given: Tracks, settings: Settings) -> tuple[Calibration, Detector | None]:
+    tracks = _sample(given, settings, _STACK_HITS, _LONGEST[0], _STACK_TRACKS)
+    found = measure_stack_errors(
+        _first_hits(tracks, _LONGEST[0]), replace(settings, unordered=False)
+    )
+    detector, error = found.detector.replace(), found.uncertainty
+    sigma, rho = detector.sigma[np.array(detector.active)].mean(0), float(detector.correlation)
+    calibration = Calibration(
+        detector,
+        sigma,
+        sigma * error[[X, Y, DEPTH]],
+        rho,
+        error[CORRELATION] * (1 - rho**2),
+        len(found.tracks),
+        len(found.tracks.points),
+    )
+    if error[SLOPE]:
+        growth = np.zeros(2) if detector.slope_growth is None else detector.slope_growth
+        slope = np.append(detector.sigma_slope[detector.sigma_slope > 0].mean(), growth)
+        uncertainty = slope * error[[SLOPE, ALONG, ACROSS]]
+        calibration = replace(calibration, slope=slope, slope_error=uncertainty)
+    matters = found.effect > _NEGLIGIBLE or settings.beam
+    return calibration, found.shifted.replace() if matters else None
+
+
+def _bulk_errors(given: Tracks, settings: Settings) -> tuple[Calibration, Detector | None]:
+    start = settings.detector
+    whole = _sample(given, settings, _WHOLE_HITS, _MOST_HITS)
     settings = replace(settings, unordered=False)
     longest = _LONGEST[int(np.minimum(whole.n_hits, _LONGEST[1]).sum() > _SAMPLE_HITS * 0.8)]
-    tracks = _sample(whole, settings, _SAMPLE_HITS, longest)
-    place = np.arange(len(tracks.points)) - np.repeat(tracks.offsets[:-1], tracks.n_hits)
-    tracks = tracks.keep_hits(place < longest)
+    tracks = _first_hits(_sample(whole, settings, _SAMPLE_HITS, longest), longest)
     values = np.array([0.0, 1e-3, -1e-3, unbounded(float(start.correlation)) + 1e-3])
     for _ in range(_ROUNDS):
         current = replace(settings, detector=_with_errors(start, values, given.axes))
@@ -121,8 +263,7 @@ def measure_errors(given: Tracks, settings: Settings) -> tuple[Calibration, Dete
     if size > _NEGLIGIBLE or settings.beam:
         shifted = _with_errors(start, values + covariance @ effect / size, given.axes)
     detector, shared_error = _with_errors(start, values, given.axes), None
-    # The paper's model has no cells, and a stack's planes share no error.
-    if detector.is_bulk and get_model(settings.model).energy_loss:
+    if get_model(settings.model).energy_loss:  # the paper's model has no cells
         detector = detector.replace(sigma_spread=_spread(problem, given.views))
         detector, upper, share = measure_shared_errors(
             whole, replace(settings, detector=detector), weighted=problem.bad_share > _SOME_BAD
@@ -131,9 +272,7 @@ def measure_errors(given: Tracks, settings: Settings) -> tuple[Calibration, Dete
         if shifted is not None or upper is not None:
             own = shifted or detector
             shifted = (upper or detector).replace(sigma=own.sigma, correlation=own.correlation)
-    sigma = (
-        detector.sigma if detector.is_bulk else detector.sigma[np.array(detector.active)].mean(0)
-    )
+    sigma = detector.sigma
     error, rho = np.sqrt(np.diag(covariance)), float(detector.correlation)
     sigma_error = sigma * error[_AXES[given.axes]]
     used = len(best) - 4, problem.hits, shared_error
@@ -157,13 +296,21 @@ def _spread(problem: ErrorProblem, views: int) -> float | None:
     return float(np.sqrt(excess) / 2) if excess > (2 * _LEAST_SPREAD) ** 2 else None
 
 
-def _sample(given: Tracks, settings: Settings, hits: int, longest: int) -> Tracks:
+def _sample(
+    given: Tracks, settings: Settings, hits: int, longest: int, tracks: float = np.inf
+) -> Tracks:
     """Cleaned tracks from all over the input, with about this many hits within `longest`."""
-    long = np.flatnonzero(given.n_hits >= _SHORTEST)
+    shortest = _SHORTEST[settings.detector.is_bulk]
+    long = np.flatnonzero(given.n_hits >= shortest)
     if not len(long):
-        raise InputError(f"Measuring hit errors needs tracks of at least {_SHORTEST} hits.")
-    stride = int(np.minimum(given.n_hits[long], longest).sum() / hits + 0.5) or 1
-    return cleaned(given.take(long[::stride]), settings)
+        raise InputError(f"Calibration needs tracks of at least {shortest} hits.")
+    excess = max(np.minimum(given.n_hits[long], longest).sum() / hits, len(long) / tracks)
+    return cleaned(given.take(long[:: int(excess + 0.5) or 1]), settings)
+
+
+def _first_hits(tracks: Tracks, count: int) -> Tracks:
+    place = np.arange(len(tracks.points)) - np.repeat(tracks.offsets[:-1], tracks.n_hits)
+    return tracks.keep_hits(place < count)
 
 
 def _starting_errors(detector: Detector) -> Detector:

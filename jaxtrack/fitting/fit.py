@@ -133,14 +133,15 @@ def fit(
     )
     given = with_plane_z(given, settings.detector)
     result = fit_columns(given, settings)
-    for message in Summary.of(result, given, settings).warnings(settings):
+    summary = Summary.of(result, given, settings)
+    for message in summary.warnings(settings):
         warnings.warn(message, InputWarning, stacklevel=2)
     if pairs:
         return Fit(pair_columns(result, settings), settings.detector, settings.record())
     if beam:
         from jaxtrack.fitting.beam import beam_row
 
-        return Fit(beam_row([result], settings), settings.detector, settings.record())
+        return Fit(beam_row([result], settings, summary), settings.detector, settings.record())
     return Fit(result, settings.detector, settings.record(), tracks_per_entry(given))
 
 

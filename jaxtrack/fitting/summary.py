@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxtrack.detector.geometry import Detector
+from jaxtrack.fitting.misalignment import kink_regressions, shared_part
 from jaxtrack.fitting.result import Columns, key_names
 from jaxtrack.fitting.settings import Settings
 from jaxtrack.tracks.container import Tracks
@@ -19,6 +21,10 @@ _WILDEST_PULL = 6  # one wild track must not speak for all
 _NEAR_LIMIT = 1.05  # p / p_min within the straggling of the range
 _UNLIKELY, _UNLIKELY_PULL = 0.05, 1.96  # a fit probability, and the pull that is as rare
 _NOTABLE_SHARE = 0.1
+SLOPES_IGNORED = (
+    "The hits have slopes, which are ignored because the detector has no sigma_slope. Put their"
+    " error in the detector file. A rough one will do for --sigma fit or jaxtrack calibrate."
+)
 
 
 @dataclass
@@ -32,6 +38,8 @@ class Summary:
         humps: tested tracks with an unlikely spectrum that no lack of short waves explains.
         at_limit: tested tracks whose momentum is at `p_min`, though they are not said to stop.
         misfits_at_limit: those of these with an unlikely `fit_probability`.
+        kinks: in a stack, the `kink_regressions` of one part after another.
+        unused_slopes: hits whose slope the fit ignores.
     """
 
     statuses: Counter[str] = field(default_factory=Counter)
@@ -48,6 +56,8 @@ class Summary:
     humps: int = 0
     at_limit: int = 0
     misfits_at_limit: int = 0
+    kinks: list[list[float]] = field(default_factory=list)
+    unused_slopes: int = 0
 
     @classmethod
     def of(cls, columns: Columns, tracks: Tracks, settings: Settings) -> "Summary":
@@ -66,6 +76,8 @@ class Summary:
             float(np.sum(spacings)),
             len(spacings),
             **_goodness_totals(columns),
+            kinks=kink_regressions(tracks, settings.detector),
+            unused_slopes=unused_slopes(tracks, settings.detector),
         )
 
     def __add__(self, other: "Summary") -> "Summary":
@@ -73,9 +85,30 @@ class Summary:
 
     def warnings(self, settings: Settings) -> list[str]:
         """What is wrong with the sample and how to cure it: the cause first, then its effect."""
-        unit, cause = self._wrong_unit(settings), self._cause(settings)
+        unit = self._wrong_unit(settings)
+        cause = (None if unit else self._out_of_place()) or self._cause(settings)
         pile_up = self._pile_up(explained=bool(unit or cause))
-        return [text for text in (unit, cause, pile_up) if text]
+        slopes = SLOPES_IGNORED if self.unused_slopes else None
+        return [text for text in (unit, cause, pile_up, slopes) if text]
+
+    @property
+    def is_misaligned(self) -> bool:
+        """Whether tracks share more of their kinks than chance gives, and enough to matter."""
+        return shared_part(self.kinks) > 0
+
+    def _out_of_place(self) -> str | None:
+        if self.statuses["off_plane"] > self.statuses.total() / 2:
+            return (
+                "Most tracks have a hit on no active layer. If the layers lie a little off the"
+                " detector's z, jaxtrack calibrate --align takes their z from the hits."
+            )
+        if not (share := shared_part(self.kinks)):
+            return None
+        return (
+            f"The tracks have {share:.0%} of their kinks in common, so the layers are not aligned."
+            " That reads as scattering, and the momenta will be low. Measure the alignment with"
+            " jaxtrack calibrate --align."
+        )
 
     def _wrong_unit(self, settings: Settings) -> str | None:
         if not self.spaced or settings.unordered:
@@ -144,6 +177,13 @@ class Summary:
             " badly. Unless the particles stop there, their narrow intervals are wrong."
             f" {check} the particle and the material."
         )
+
+
+def unused_slopes(tracks: Tracks, detector: Detector) -> int:
+    slopes = tracks.hit_columns.get(f"t{tracks.axes[0]}")
+    if slopes is None or detector.is_bulk or detector.sigma_slope is not None:
+        return 0
+    return int(np.isfinite(slopes).sum())
 
 
 def _too_many(misfits: int, tracks: int) -> bool:
