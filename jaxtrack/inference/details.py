@@ -68,6 +68,9 @@ def states_at_hits(
 
     series = path.series()
     filtered, smoothed = smooth(series.state_space(), strength, record)[1]
+    if series.coupled:
+        narrow = smooth(series.narrow_space(strength), strength, record)[1][1]
+        smoothed = narrow._replace(offset=smoothed.offset, slope=smoothed.slope)
     slope_pulls = None
     if path.slopes is not None or path.coordinates is not None:
         score, precision = Evidence.along(path, strength).hits

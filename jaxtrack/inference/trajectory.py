@@ -77,7 +77,11 @@ def follow(
     path, strength, ends, hits = jax.lax.stop_gradient((path, strength, ends, hits))
     series = path.series()
     first, (chi2, slopes, evidence) = smooth(series.state_space(), strength, record)
-    at_ends = _slope(series, first.smoothed()), pick(slopes, hits.n - 1)
+    start = first.smoothed()
+    if series.coupled:
+        narrow = smooth(series.narrow_space(strength), strength, lambda _: None)[0]
+        start = start._replace(covariance=narrow.smoothed().covariance)
+    at_ends = _slope(series, start), pick(slopes, hits.n - 1)
     slope, variance = jax.tree.map(lambda *both: jnp.stack(both), *at_ends)
     axes = zip(ends.tangent, ends.axes, strict=True)
     turned = [along[:, 0] + (across * (slope - ends.slope)).sum(1) for along, across in axes]

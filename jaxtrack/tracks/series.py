@@ -13,14 +13,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrack.kalman.filter import StateSpace
+from jaxtrack.kalman.filter import StateSpace, run_filter
 from jaxtrack.kalman.matrices import Symmetric, Vector, diagonal, total
 from jaxtrack.kalman.step import Measurement, State, Step, Transition
+from jaxtrack.numerics import pick
 from jaxtrack.tracks.readings import Coordinates, Slopes
 
 # Coupled views start with this variance of the slope, and of the position over a step's length.
 # An exact start would let two strips that are parallel to within rounding fix the other view.
 VAGUE = 100.0
+_NARROW = 1e5  # a start this much vaguer than the end adds nothing, and outlasts rounding
 _FINEST = 1e-11  # the least variance of a coordinate, in that unit, which rounding then allows
 
 
@@ -99,6 +101,20 @@ class Series(NamedTuple):
         prior = State((0 * unit,) * 4, diagonal(*(VAGUE * unit, VAGUE + 0 * unit) * 2))
         readings = _coupled_readings(first, self.first_slopes)
         return StateSpace(prior, readings, steps._replace(coordinates=later), _coupled_step)
+
+    def narrow_space(self, strength: Array) -> StateSpace:
+        """For the smoothed covariance of coupled views, but not for their means.
+
+        The smoother subtracts from the start's variance, and rounding grows as the square of that.
+        """
+        space, valid = self._coupled_space(), self.steps.valid
+        last = jnp.maximum(valid[:, 0].sum(0).astype(int) - 2, 0)
+        end = pick(run_filter(space, strength)[1][0].covariance, last)
+        reach = (self.steps.length * valid).sum(0) ** 2
+        scales = [x for i in (0, 2) for x in (end[i][i] + end[i + 1][-1] * reach, end[i + 1][-1])]
+        vague = (row[-1] for row in space.prior.covariance)
+        start = diagonal(*map(jnp.minimum, (_NARROW * x for x in scales), vague))
+        return space._replace(prior=space.prior._replace(covariance=start))
 
     def _step_length(self) -> Array:
         """The mean one, to the nearest power of two, so that small changes leave the start."""

@@ -97,6 +97,17 @@ def test_a_fit_of_strips_finds_the_dense_maximum_despite_missed_layers_and_doubl
     assert_allclose(fit.p[2], whole, rtol=3e-3)
 
 
+@pytest.mark.slow
+def test_straight_tracks_in_precise_strips_have_the_angular_error_of_a_line_fit():
+    detector = stack(sigma=1e-4, measures=[10, 70, 130] * 8)
+    axes = np.radians(detector.stereo)
+    response = np.c_[np.cos(axes), np.sin(axes), Z * np.cos(axes), Z * np.sin(axes)] / 1e-4
+    expected = np.sqrt(np.diag(np.linalg.inv(response.T @ response))[2:].mean())
+    fit = jt.fit([np.c_[0.01 * Z, -0.02 * Z, Z]], detector, **PAPER)
+    assert fit.status.tolist() == ["straight"]
+    assert_allclose(fit.sigma_angle, expected, rtol=0.01)
+
+
 def strip_tracks(blank):
     """Layers give x and y by turns, and `blank` for the other."""
     points = np.c_[np.random.default_rng(0).normal(0, 5, (20, 2)).repeat(24, 0), np.tile(Z, 20)]
