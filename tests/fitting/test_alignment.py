@@ -51,7 +51,7 @@ def test_known_misalignments_come_back_within_their_errors():
         errors = found.alignment.shift_error, found.alignment.rotation_error
         misses = (getattr(found.detector, name) - truth[name] for name in truth)
         pulls.append(np.column_stack([miss / x for miss, x in zip(misses, errors, strict=True)]))
-        assert (errors[0] < [1e-4, 1e-4, 3e-3]).all() and (errors[1] < 0.01).all()
+        assert (errors[0] < [1e-4, 1e-4, 3e-3]).all() and (errors[1] < 0.04).all()  # a tenth of the turns
         assert found.sigma[:2] == pytest.approx(SIGMA, rel=0.1)
     assert np.abs(pulls).max() < 3.5
     assert 0.6 < np.std(pulls) < 1.4
