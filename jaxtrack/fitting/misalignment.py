@@ -48,7 +48,7 @@ def kink_regressions(tracks: Tracks, detector: Detector) -> list[list[float]]:
         for value, across in _views(points, tracks, detector, layer):
             used = np.isfinite(value) & known
             rank = np.cumsum(np.bincount(layer[used], minlength=len(detector.z)) > 0)[layer] - 1
-            others = points[:, 2], value, _mean_of_each_track(across, owner)
+            others = points[:, 2], value, _latest_known(across, owner)
             for total, stride in zip(totals, _STRIDES, strict=True):
                 own = np.flatnonzero(used & (rank % stride == 0))
                 total += _regression(owner[own], rank[own] // stride, *(x[own] for x in others))
@@ -78,10 +78,14 @@ def _views(
         yield np.where(stereo == angle, tracks.hit_columns["u"], np.nan), 0 * points[:, 2]
 
 
-def _mean_of_each_track(values: np.ndarray, owner: np.ndarray) -> np.ndarray:
-    known = np.isfinite(values)
-    total, count = (np.bincount(owner, x) for x in (np.where(known, values, 0), known))
-    return (total / np.maximum(count, 1))[owner]
+def _latest_known(values: np.ndarray, owner: np.ndarray) -> np.ndarray:
+    """At each hit, the last finite value of its track so far. Before the first, it is that."""
+    known = np.flatnonzero(np.isfinite(values))
+    if not len(known):
+        return np.zeros(len(values))
+    after = np.searchsorted(known, np.arange(len(values)), "right")
+    before, after = known[np.maximum(after - 1, 0)], known[np.minimum(after, len(known) - 1)]
+    return np.asarray(values[np.where(owner[before] == owner, before, after)])
 
 
 def _regression(
@@ -92,11 +96,11 @@ def _regression(
     slope, steps = np.diff(value) / np.diff(z), np.diff(layer)
     middle = middle[(owner[:-2] == owner[2:]) & (abs(steps[1:]) == 1) & (steps[1:] == steps[:-1])]
     kink = (slope[middle] - slope[middle - 1]) * steps[middle]
-    # The slope so far, from hits that have no part in this kink.
+    # The slope and the lever come from earlier hits. A kink moves all later ones, in both views.
     first = np.searchsorted(owner, owner[middle])
     last = np.maximum(middle - 2, first)
     entry = np.nan_to_num((value[last] - value[first]) / (z[last] - z[first]), posinf=0, neginf=0)
-    rows = np.stack([kink, np.ones(len(kink)), lever[middle], entry])
+    rows = np.stack([kink, np.ones(len(kink)), lever[last], entry])
     sane = (np.abs(rows) < 1e9).all(0)
     (kink, *terms), layer = rows[:, sane], layer[middle][sane]
     count = np.bincount(layer)

@@ -51,7 +51,9 @@ def test_known_misalignments_come_back_within_their_errors():
         errors = found.alignment.shift_error, found.alignment.rotation_error
         misses = (getattr(found.detector, name) - truth[name] for name in truth)
         pulls.append(np.column_stack([miss / x for miss, x in zip(misses, errors, strict=True)]))
-        assert (errors[0] < [1e-4, 1e-4, 3e-3]).all() and (errors[1] < 0.04).all()  # a tenth of the turns
+        assert (errors[0] < [1e-4, 1e-4, 3e-3]).all() and (
+            errors[1] < 0.04
+        ).all()  # a tenth of the turns
         assert found.sigma[:2] == pytest.approx(SIGMA, rel=0.1)
     assert np.abs(pulls).max() < 3.5
     assert 0.6 < np.std(pulls) < 1.4
@@ -95,6 +97,14 @@ def test_an_aligned_stack_raises_no_alarm(tracks, planes):
     for seed in range(10):
         hits = beam(np.geomspace(1e3, 1e6, tracks), tracks, seed=seed, planes=planes)
         assert not is_noticed(hits, telescope(planes))
+
+
+def test_kinks_that_the_two_views_share_raise_no_alarm():
+    """As on a track that is inclined in both."""
+    hits = beam(P, 1000, seed=8, planes=60, divergence=0)
+    hits[..., :2] = hits[..., :2] @ [[1, 0.6], [0.6, 1]]
+    hits[..., :2] -= hits[:, :1, :2]
+    assert not is_noticed(hits, telescope(60))
 
 
 @pytest.mark.slow
