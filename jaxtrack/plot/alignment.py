@@ -24,6 +24,14 @@ def plot_alignment(calibration: Calibration) -> Figure:
     matplotlib.figure.Figure
         A row for each of the two, with its own scale. On the left are the median and the central
         68% on each layer or module, and on the right all residuals together.
+
+    Examples
+    --------
+    >>> import jaxtrack as jt
+    >>> tracks = jt.simulate("silicon", 300.0, tracks=200, model="paper")
+    >>> found = jt.calibrate(tracks, "silicon", model="paper", align=True)
+    >>> len(jt.plot.plot_alignment(found).axes)
+    4
     """
     found, detector = calibration.alignment, calibration.detector
     if found is None:
