@@ -114,7 +114,7 @@ class Aligner:
             settings = replace(self.settings, detector=self.detector)
             sample = LinearisedSample(tracks, settings, judged=judged)
             curvature, gradient, seen = self._normal_equations(sample)
-            kinds = self._kinds(sample, np.diag(curvature).reshape(-1, MOVES).any(1))
+            kinds = self._kinds(sample, np.diag(curvature).reshape(-1, MOVES).max(1) > 0)
             found = solve(curvature, curvature @ self.moves - gradient, kinds)
             share = found.fitted / sample.degrees_of_freedom
             _refuse_few(len(sample.tracks), share)

@@ -81,7 +81,7 @@ def fit_beam(tracks: TrackLikelihoods, prior: Prior | None) -> Beam:
     start = _rough_peak(tracks, prior)
     # The background of a beam too fast to scatter must still be told from it.
     centre = min(start, np.median(tracks.curves.low) - _BACKGROUND[0])
-    other = sum(np.exp(tracks(centre + x)) for x in _BACKGROUND) / len(_BACKGROUND)
+    other = np.mean([np.exp(tracks(centre + x)) for x in _BACKGROUND], axis=0)
 
     def mixture(log_p: float) -> tuple[np.ndarray, np.ndarray, float]:
         """Each track's likelihood, its chance to be of the beam, and the share of background."""

@@ -41,14 +41,14 @@ def with_curves(run: Runner, found: Estimate) -> tuple[Result, np.ndarray]:
     known = np.isfinite(low + high) & (high > low)
     low, high = np.where(known, low, 0), np.where(known, high, 1)
     points = (prepared.hits, pilot.selection) if pilot.cells is None else pilot.cells
-    least, values = run.once(
+    lowest, values = run.once(
         likelihood_at_nodes, points, result.hypothesis, pilot.limits, low, high
     )
 
     narrow = below + above < 2 * _NARROW
     with np.errstate(divide="ignore", invalid="ignore"):
         gaussian = -2 * ((nodes_between(low, high, _NODES) - peak) / (below + above)) ** 2
-    least = np.where(narrow, low - _FURTHEST, least)
+    least = np.where(narrow, low - _FURTHEST, lowest)
     rows = np.vstack([least, np.maximum(low, least), high, np.where(narrow, gaussian, values)])
     return result, np.where(known, rows, np.nan)
 

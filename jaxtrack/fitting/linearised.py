@@ -118,7 +118,7 @@ def likelihood_with_errors(
     hits, path, frames = tracks.hits, tracks.path, tracks.frames
     depth = errors.sigma_depth[hits.layer][:, None] ** 2 + SMALLEST_ERROR**2
     variance = jnp.concatenate([hits.variance[:, :2] * errors.factors[:, None], depth], 1)
-    in_views = sum(variance[:, axis, None] * frames.axes[axis] ** 2 for axis in range(3))
+    in_views = jnp.asarray(sum(variance[:, i, None] * frames.axes[i] ** 2 for i in range(3)))
     correlation = None if errors.correlation is None else errors.correlation * path.valid
     path = path._replace(variance=in_views, correlation=correlation, error_growth=None)
     detector = replace(

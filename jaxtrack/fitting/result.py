@@ -14,8 +14,10 @@ from jaxtrack.errors import import_extra
 Columns = dict[str, np.ndarray]
 
 UNITS = {"length": "cm", "kink_at": "cm", "sigma_angle": "rad", "kink_angle": "rad"}
-_PRINTED = ("p", "p_low", "p_high", "p_true", "status", "particle", "reversed", "n_hits", "length")
-_PRINTED += ("n_tracks", "background", "spread")  # of a beam
+_PRINTED = (
+    *("p", "p_low", "p_high", "p_true", "status", "particle", "reversed", "n_hits", "length"),
+    *("n_tracks", "background", "spread"),  # of a beam
+)
 _PHOTON = ("energy", "energy_low", "energy_high", "energy_true")
 UNITS |= dict.fromkeys(_PHOTON, "MeV")
 _PRINTED_ROWS = 10

@@ -6,7 +6,7 @@ Errors that the detector does not state are added one by one, and only if the tr
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -82,13 +82,9 @@ def errors_of(detector: Detector, sample: LinearisedSample) -> Errors:
     slopes = sample.blocks[0].tracks.hits.slopes is not None
     growth = np.zeros(2) if detector.slope_growth is None else detector.slope_growth
     correlated = sample.options.correlated or _may_correlate(sample)
-    return Errors(
-        factors,  # type: ignore[arg-type]
-        detector.sigma[:, 2],
-        detector.sigma_slope,
-        growth if slopes else None,
-        np.float64(detector.correlation) if correlated else None,  # type: ignore[arg-type]
-    )
+    rho = np.float64(detector.correlation) if correlated else None
+    own: Any = factors, detector.sigma[:, 2], detector.sigma_slope, growth if slopes else None, rho
+    return Errors(*own)
 
 
 def _may_correlate(sample: LinearisedSample) -> bool:
@@ -131,7 +127,7 @@ class _ErrorModel:
         given, factor = self.given, np.exp(values)
         depth = self.depth_unit * factor[DEPTH] if DEPTH in free else self.depth
         across = given.sigma[:, :2] * factor[[X, Y if Y in free else X]]
-        changes = {"sigma": np.column_stack([across, depth])}
+        changes: dict[str, Any] = {"sigma": np.column_stack([across, depth])}
         if SLOPE in free:
             changes["sigma_slope"] = given.sigma_slope * factor[SLOPE]
         if (grows := np.isin([ALONG, ACROSS], free)).any():
@@ -139,7 +135,7 @@ class _ErrorModel:
             changes["slope_growth"] = np.where(grows, units * factor[[ALONG, ACROSS]], self.growth)
         if CORRELATION in free:
             changes["correlation"] = np.float64(bounded(values[CORRELATION]))
-        return replace(given, **changes)  # type: ignore[arg-type]
+        return replace(given, **changes)
 
 
 class _Cost:

@@ -63,7 +63,7 @@ def plot_alignment(calibration: Calibration) -> Figure:
         by_part.legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=2, frameon=False)
         values = _UM * residuals.value
         width, reach = np.quantile(np.abs(values), [0.6827, 0.98])
-        overall.hist(values, np.linspace(-1.3 * reach, 1.3 * reach, 61), color=colour)
+        overall.hist(values, 60, range=(-1.3 * reach, 1.3 * reach), color=colour)
         overall.locator_params("x", nbins=5)
         label(overall, "residual [µm]", "hits", title=f"68% within {width:.3g} µm")
     return figure
