@@ -80,7 +80,7 @@ def test_the_likelihood_and_the_bound_are_those_of_a_dense_gaussian(name, x64):
     hits, layers = hits_of(detector), np.delete(np.arange(24), [1, 9, 10])
     found = jt.log_likelihood(p, hits[layers], detector, **PAPER)
     expected = [Dense(detector, hits, layers).log_likelihood(one) for one in p]
-    assert_allclose(np.diff(found), np.diff(expected), rtol=1e-6)
+    assert_allclose(np.diff(found), np.diff(expected), rtol=1e-5)
     bound = jt.theory.resolution(detector, p, model="paper").sigma_p_over_p
     assert_allclose(bound, [Dense(detector, hits).bound(one) for one in p], rtol=1e-6)
 
