@@ -77,7 +77,7 @@ def steps_in_one_block(fit: Callable[[], Any], tracks: int) -> list[tuple[str, i
     steps: list[int] = []
     calls = []
 
-    def one_block(counts: np.ndarray, lengths: np.ndarray, _: str) -> Iterator[Lanes]:
+    def one_block(counts: np.ndarray, lengths: np.ndarray, *_: Any, **__: Any) -> Iterator[Lanes]:
         yield Lanes(np.minimum(np.arange(tracks), len(counts) - 1), len(counts), int(lengths.max()))
 
     @cache

@@ -6,6 +6,7 @@ of those errors follows, and then the error that many hits share. For stacks see
 """
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -46,6 +47,7 @@ _SHORTEST = {False: 4, True: 8}  # hits of a track, in a stack and in a bulk
 _SAME_ERRORS = 0.2  # a change of the hit errors that leaves the alignment as it is
 _LONGEST = (1024, 256)  # hits of a track, in a small sample and in one that has enough anyway
 _WHOLE_HITS, _MOST_HITS = 1_000_000, 100_000  # for the few long waves that a track has
+_FIRST_TRACKS = 100
 _LEAST_SPREAD = 0.05
 _SOME_BAD = 0.02  # of all hits: several times what chance marks as bad
 _ROUNDS = 4  # of finding outliers and then errors
@@ -246,15 +248,11 @@ def _bulk_errors(given: Tracks, settings: Settings) -> tuple[Calibration, Detect
     longest = _LONGEST[int(np.minimum(whole.n_hits, _LONGEST[1]).sum() > _SAMPLE_HITS * 0.8)]
     tracks = _first_hits(_sample(whole, settings, _SAMPLE_HITS, longest), longest)
     values = np.array([0.0, 1e-3, -1e-3, unbounded(float(start.correlation)) + 1e-3])
-    for _ in range(_ROUNDS):
-        current = replace(settings, detector=_with_errors(start, values, given.axes))
-        problem = ErrorProblem(tracks, current, values)
-        ends = [minimise(problem.cost, guess, problem.scale) for guess in problem.starts()]
-        best = min(ends, key=lambda end: problem.cost(end)[0])
-        settled = np.abs(best[:4] - values).max() < 0.1
-        values = best[:4]
-        if settled:
-            break
+    if (stride := len(tracks) // _FIRST_TRACKS) > 1:  # a few tracks come close, and cheaply
+        with suppress(InputError):  # others may still be fitted
+            values = _settled(tracks.take(slice(None, None, stride)), settings, values)[1][:4]
+    problem, best = _settled(tracks, settings, values)
+    values = best[:4]
 
     covariance, response, curvature = problem.uncertainty(best)
     effect = np.mean(response * np.sqrt(curvature), axis=1)  # in each track's own errors
@@ -277,6 +275,21 @@ def _bulk_errors(given: Tracks, settings: Settings) -> tuple[Calibration, Detect
     sigma_error = sigma * error[_AXES[given.axes]]
     used = len(best) - 4, problem.hits, shared_error
     return Calibration(detector, sigma, sigma_error, rho, error[3] * (1 - rho**2), *used), shifted
+
+
+def _settled(
+    tracks: Tracks, settings: Settings, values: np.ndarray
+) -> tuple[ErrorProblem, np.ndarray]:
+    """Outliers and errors are found in turn. It gives the last problem, and its minimum."""
+    for _ in range(_ROUNDS):
+        detector = _with_errors(settings.detector, values, tracks.axes)
+        problem = ErrorProblem(tracks, replace(settings, detector=detector), values)
+        ends = [minimise(problem.cost, guess, problem.scale) for guess in problem.starts()]
+        best = min(ends, key=lambda end: problem.cost(end)[0]) if len(ends) > 1 else ends[0]
+        if np.abs(best[:4] - values).max() < 0.1:
+            break
+        values = best[:4]
+    return problem, best
 
 
 def _spread(problem: ErrorProblem, views: int) -> float | None:

@@ -6,12 +6,14 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy.optimize import Bounds, minimize
 
 from jaxtrack.errors import InputError
 from jaxtrack.fitting.error_likelihood import Views, cost_and_gradient, four_views
 from jaxtrack.fitting.estimating import block_of, for_each_hit, runner_for
 from jaxtrack.fitting.settings import Settings
 from jaxtrack.inference.estimator import gaussian_stages
+from jaxtrack.inference.pilot import fit_pilot
 from jaxtrack.inference.status import Status
 from jaxtrack.runtime.blocks import blocks, padded_lengths
 from jaxtrack.runtime.devices import on_devices
@@ -20,6 +22,8 @@ from jaxtrack.tracks.hits import SMALLEST_ERROR
 
 _MOST_CORRELATED = 0.97  # errors that wander further than this look like scattering
 _FEW_TRACKS = 20
+_BUNCHES = 256  # they hold most whole tracks, which later passes will bring
+_FURTHEST = 8.0  # that any unknown moves in one round
 # Weak priors keep what a sample cannot measure near its start: a factor e^2 on the errors
 # together, e between one axis and the others, and 1 on atanh of the correlation.
 _PRIOR = np.diag([1.0, 1, 1, 1]) - np.pad(np.full((3, 3), 1 / 3 - 1 / 36), (0, 1))
@@ -30,6 +34,8 @@ class ErrorProblem:
 
     def __init__(self, tracks: Tracks, settings: Settings, values: np.ndarray) -> None:
         self.run, self.origin = runner_for(tracks, settings), values
+        if tracks.n_hits.max() > _BUNCHES / 4:
+            self.run.reserve(fit_pilot, _BUNCHES)
         prepared, pilot = gaussian_stages(self.run, block_of(tracks, settings))
         usable = np.flatnonzero((pilot.status == Status.ok) & np.isfinite(pilot.log_p).all(0))
         if not len(usable):
@@ -103,7 +109,7 @@ class ErrorProblem:
     def uncertainty(self, best: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The errors' covariance, d log_p / d errors, and the cost's curvature in each log_p."""
         moves = np.eye(5)[:, np.minimum(np.arange(len(best)), 4)] * 1e-4  # log_ps do not interact
-        rows = np.array([self.cost(best + m)[1] - self.cost(best - m)[1] for m in moves]) / 2e-4
+        rows = (np.array([self.cost(best + m)[1] for m in moves]) - self.cost(best)[1]) / 1e-4
         curvature = np.maximum(rows[4, 4:], 0.25)  # a log_p that is barely measured
         response = -rows[:4, 4:] / curvature
         profile = rows[:4, :4] + response @ rows[:4, 4:].T
@@ -121,29 +127,29 @@ def _visibility(views: Views) -> np.ndarray:
 def minimise(
     cost: Callable[[np.ndarray], tuple[float, np.ndarray]], start: np.ndarray, scale: np.ndarray
 ) -> np.ndarray:
-    """L-BFGS in units of `scale`. The line search is here, as the cost is computed in blocks."""
-    import optax
+    """By L-BFGS, in units of `scale`."""
+    latest, steepest = [np.inf], [np.inf]
 
-    method = optax.scale_by_lbfgs(memory_size=20)
-    update = jax.jit(method.update)
-    best, (lowest, gradient) = start, cost(start)
-    with jax.enable_x64(True):
-        state = jax.jit(method.init)(start)
-        for _ in range(100):
-            uphill, state = update(gradient * scale, state, best / scale)
-            step = -np.asarray(uphill) * scale
-            step /= max(np.abs(step[:4]).max() / 0.5, 1)
-            for _ in range(12):
-                value, slope = cost(best + step)
-                if value <= lowest + 1e-4 * gradient @ step:
-                    break
-                step /= 3
-            else:
-                return best
-            gain, best, lowest, gradient = lowest - value, best + step, value, slope
-            if gain < 1e-3 + 1e-4 * len(best) and np.abs(gradient * scale)[:4].max() < 0.1:
-                break
-    return best
+    def scaled(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = cost(start + x * scale)
+        steepest[0] = np.abs(gradient * scale)[:4].max()
+        return (value, gradient * scale) if np.isfinite(value + steepest[0]) else (1e30, 0 * x)
+
+    def stop_if_settled(intermediate_result: Any) -> None:
+        gain, latest[0] = latest[0] - intermediate_result.fun, intermediate_result.fun
+        if gain < 1e-3 + 1e-4 * len(start) and steepest[0] < 0.1:
+            raise StopIteration
+
+    found = minimize(
+        scaled,
+        np.zeros(len(start)),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=Bounds(-_FURTHEST / scale, _FURTHEST / scale),
+        callback=stop_if_settled,
+        options={"maxcor": 20, "maxiter": 100, "ftol": 0},
+    )
+    return np.asarray(start + found.x * scale)
 
 
 def bounded(value: float) -> float:

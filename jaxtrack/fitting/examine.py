@@ -11,7 +11,7 @@ from jaxtrack.detector.presets import DetectorLike
 from jaxtrack.errors import InputError
 from jaxtrack.fitting.assembly import assemble
 from jaxtrack.fitting.estimating import axis_order, block_of, cleaned, for_each_hit, runner_for
-from jaxtrack.fitting.fit import settings_for, with_error_uncertainty
+from jaxtrack.fitting.fit import fit_columns, settings_for
 from jaxtrack.fitting.result import Fit
 from jaxtrack.fitting.settings import Settings
 from jaxtrack.inference.details import log_posterior_curve, states_at_hits
@@ -179,9 +179,9 @@ def examine_with(given: Tracks, settings: Settings) -> Examination:
     given = with_plane_z(given, settings.detector)
     used, run = cleaned(given, settings), runner_for(given, settings)
     result, prepared, pilot, scattering = estimate(run, block_of(used, settings))
-    columns = with_error_uncertainty(
-        assemble(given, used.n_hits, result, settings), given, settings
-    )
+    columns = assemble(given, used.n_hits, result, settings)
+    if settings.shifted_errors is not None:  # their uncertainty widens the interval
+        columns = fit_columns(given, settings)
     fit = Fit(columns, settings.detector, settings.record())
     if np.isnan(fit.p[0]):
         raise InputError(f"This track has no fit to examine: its status is {fit.status[0]}.")

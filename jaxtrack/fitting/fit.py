@@ -18,6 +18,7 @@ from jaxtrack.fitting.settings import Settings
 from jaxtrack.fitting.summary import Summary
 from jaxtrack.inference.setup import Prior
 from jaxtrack.runtime.devices import cores, in_threads
+from jaxtrack.runtime.regrouping import Regrouping
 from jaxtrack.tracks.container import Tracks
 from jaxtrack.tracks.convert import as_tracks
 from jaxtrack.tracks.nesting import tracks_per_entry
@@ -163,36 +164,42 @@ def fit_columns(given: Tracks, settings: Settings) -> Columns:
     """The result's columns. A track's row does not depend on the other tracks."""
     if settings.pairs:
         event_keys(given.keys)  # refuses tracks without events before they are fitted
-    run = runner_for(given, settings)
-
-    def fit_piece(piece: Tracks) -> Columns:
-        used = cleaned(piece, settings)
-        if settings.beam:
-            result, curves = results_of(run, used, settings, with_curves)
-            rows = assemble(piece, used.n_hits, result, settings)
-            return rows | dict(zip(CURVE_COLUMNS, curves, strict=True))
-        rows = assemble(piece, used.n_hits, results_of(run, used, settings), settings)
-        if settings.pairs:
-            rows["matter_before"] = matter_before(used, rows["direction_z"], settings.detector)
-        return rows
+    cases = [settings]
+    if settings.shifted_errors is not None:
+        cases.append(replace(settings, detector=settings.shifted_errors, shifted_errors=None))
+    runs = [(runner_for(given, case), case) for case in cases]
+    for run, _ in runs:
+        run.expect(len(given))
 
     # Pieces bound the memory, and the host prepares one while the device computes another.
     on_cpu = run.devices[0].platform == "cpu"
     size = _PIECE_HITS[on_cpu] * (1 + run.options.bunching)
     if on_cpu and len(given) >= _TRACKS_FOR_A_CORE * cores():
         size = min(size, len(given.points) // cores() + 1)
-    pieces = given.pieces(size)
-    parts = list(in_threads(fit_piece, pieces, cores()))
-    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    return with_error_uncertainty(columns, given, settings)
+    # The two cases take turns, so that their kernels compile side by side.
+    tasks = [(piece, *run) for piece in given.pieces(size) for run in runs]
+    parts = list(in_threads(lambda task: _fit_piece(*task), tasks, cores()))
+    columns, *shifted = (
+        {name: np.concatenate([part[name] for part in parts[n :: len(runs)]]) for name in parts[0]}
+        for n in range(len(runs))
+    )
+    return _with_error_uncertainty(columns, shifted[0], settings) if shifted else columns
 
 
-def with_error_uncertainty(columns: Columns, given: Tracks, settings: Settings) -> Columns:
-    """Widen every interval by the uncertainty of measured hit errors, if that matters."""
-    if settings.shifted_errors is None:
-        return columns
-    other = replace(settings, detector=settings.shifted_errors, shifted_errors=None)
-    shifted = fit_columns(given, other)
+def _fit_piece(piece: Tracks, run: Regrouping, settings: Settings) -> Columns:
+    used = cleaned(piece, settings)
+    if settings.beam:
+        result, curves = results_of(run, used, settings, with_curves)
+        rows = assemble(piece, used.n_hits, result, settings)
+        return rows | dict(zip(CURVE_COLUMNS, curves, strict=True))
+    rows = assemble(piece, used.n_hits, results_of(run, used, settings), settings)
+    if settings.pairs:
+        rows["matter_before"] = matter_before(used, rows["direction_z"], settings.detector)
+    return rows
+
+
+def _with_error_uncertainty(columns: Columns, shifted: Columns, settings: Settings) -> Columns:
+    """Widen every interval by the uncertainty of measured hit errors, from the fit with others."""
     if settings.beam:
         return columns | {SHIFTED + name: shifted[name] for name in CURVE_COLUMNS}
     for name in columns.keys() - key_names(columns):
@@ -204,7 +211,7 @@ def with_error_uncertainty(columns: Columns, given: Tracks, settings: Settings) 
 def _widened(momentum: str, columns: Columns, shifted: Columns) -> Columns:
     """Add to each end of the interval, in quadrature, how far other hit errors move that end."""
     p, ends = columns[momentum], {}
-    with np.errstate(invalid="ignore", divide="ignore"):
+    with np.errstate(all="ignore"):
         for name, side in ((f"{momentum}_low", -1), (f"{momentum}_high", 1)):
             moved = np.nan_to_num(np.log(shifted[name] / columns[name]), posinf=np.inf)
             wider = p * np.exp(side * np.hypot(np.log(columns[name] / p), moved))

@@ -18,6 +18,7 @@ from scipy.optimize import minimize
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.fitting.estimating import axis_order, block_of, runner_for
 from jaxtrack.fitting.settings import Settings
+from jaxtrack.fitting.spectrum import mixed
 from jaxtrack.inference.estimator import gaussian_stages
 from jaxtrack.inference.posterior import Posterior
 from jaxtrack.inference.setup import Options, Setup
@@ -98,6 +99,7 @@ class _Cost:
 
     def __init__(self, tracks: Tracks, settings: Settings, detector: Detector) -> None:
         self.own_errors, self.order = settings.detector, axis_order(tracks)
+        self._known: dict[tuple, float] = {}
         self.run = runner_for(
             tracks, replace(settings, detector=detector, model=MOLIERE.name, prior=None)
         )
@@ -115,6 +117,12 @@ class _Cost:
             self.arguments.append(np.clip(trials[:, None], low, high))
 
     def __call__(self, unknowns: np.ndarray, **own_errors: float) -> float:
+        key = *unknowns, *own_errors.items()
+        if key not in self._known:
+            self._known[key] = self._at(unknowns, **own_errors)
+        return self._known[key]
+
+    def _at(self, unknowns: np.ndarray, **own_errors: float) -> float:
         detector = _with_shared(self.own_errors, unknowns).replace(**own_errors)
         shared = detector.shared_sigma[self.order]
         detector = replace(detector, shared_sigma=shared, sigma_spread=None)
@@ -123,10 +131,10 @@ class _Cost:
         top = curves.max(0)
         likelihood, spectrum = np.exp(curves - top), np.full(_TRIALS, 1 / _TRIALS)
         for _ in range(10):
-            spectrum *= (likelihood / (spectrum @ likelihood)).mean(1)
+            spectrum *= np.einsum("gt,t", likelihood, 1 / mixed(spectrum, likelihood)) / len(top)
         # Weak priors settle what the sample cannot: a factor e between axes, and e^1.5 in length.
         prior = 3 * np.var(unknowns[:3]) / 4 + ((unknowns[3] - _USUAL_LENGTH) / 1.5) ** 2
-        return float(prior / 2 - top.sum() - np.log(spectrum @ likelihood).sum())
+        return float(prior / 2 - top.sum() - np.log(mixed(spectrum, likelihood)).sum())
 
     def gain(self, unknowns: np.ndarray) -> float:
         return self(_NONE) - self(unknowns)

@@ -28,12 +28,12 @@ def best_spectrum(curves: np.ndarray, start: np.ndarray | None = None) -> Spectr
     each = (1 - flat) * own + flat * own.mean(0)
 
     def height(weights: np.ndarray) -> float:
-        return float(np.log(_mixed(weights, each)).sum() - tracks * (weights.sum() - 1))
+        return float(np.log(mixed(weights, each)).sum() - tracks * (weights.sum() - 1))
 
     weights = np.full(trials, 1 / trials) if start is None else start
     best = height(weights)
     for _ in range(50):
-        inverse = 1 / _mixed(weights, each)
+        inverse = 1 / mixed(weights, each)
         slope = np.einsum("gt,t->g", each, inverse) / tracks
         peaks = (slope > 1) & (slope >= np.roll(slope, 1)) & (slope >= np.roll(slope, -1))
         used = peaks | (weights > _NO_WEIGHT)
@@ -53,6 +53,6 @@ def best_spectrum(curves: np.ndarray, start: np.ndarray | None = None) -> Spectr
     return Spectrum(best + float(top.sum()), weights, posterior / posterior.sum(0))
 
 
-def _mixed(weights: np.ndarray, each: np.ndarray) -> np.ndarray:
+def mixed(weights: np.ndarray, each: np.ndarray) -> np.ndarray:
     """With `einsum`, as the threads of a matrix product cost far more than sums this small."""
     return np.asarray(np.einsum("g,gt->t", weights[weights > 0], each[weights > 0]))

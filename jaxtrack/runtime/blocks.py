@@ -1,6 +1,6 @@
 """Dividing tracks of many lengths into padded blocks of a few shapes."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +14,8 @@ _LADDER = np.sort(np.concatenate([2 ** np.arange(6, 31), 3 * 2 ** np.arange(5, 3
 _COARSE_LADDER = 4 ** np.arange(3, 17)  # for small samples, which then share their compilations
 # Rows in a block. A CPU wants its working arrays in cache; a GPU wants many lanes at once.
 _CPU_ROWS, _MOST_CPU_ROWS, _GPU_ROWS = 1 << 14, 1 << 19, 1 << 21
+_SHAPE_COST = 5e5  # padded rows that repay one more shape, over the parts of a long run
+_SPARE_ROWS = 4e6  # they take a quarter as long as compiling the pilot does
 
 
 class Lanes(NamedTuple):
@@ -22,6 +24,13 @@ class Lanes(NamedTuple):
     tracks: np.ndarray
     used: int
     length: int
+
+    def selector(self) -> Callable[[np.ndarray], np.ndarray]:
+        """It takes these tracks from an array whose last axis is the track."""
+        first, end = self.tracks[0], self.tracks[0] + len(self.tracks)
+        if np.array_equal(self.tracks, np.arange(first, end)):
+            return lambda x: x[..., first:end]
+        return lambda x: x.take(self.tracks, axis=-1)
 
 
 class Ragged(NamedTuple):
@@ -41,6 +50,32 @@ class Ragged(NamedTuple):
             return np.moveaxis(flat.take(rows, axis=0, mode="clip"), 1, -1)
 
         return Rows(jax.tree.map(padded, self.values), n.astype(np.int32))
+
+
+class Shapes:
+    """The lengths that one kernel has been compiled for."""
+
+    def __init__(self) -> None:
+        self._compiled: set[int] = set()
+        self._reserved, self._spare_rows = 0, 0.0
+
+    @property
+    def compiled(self) -> np.ndarray:
+        return np.sort(tuple(self._compiled))
+
+    def reserve(self, length: int) -> None:
+        """Pad to this length whatever fits, until that has wasted a part of a compilation."""
+        self._reserved, self._spare_rows = length, _SPARE_ROWS
+
+    def lengths_for(self, counts: np.ndarray) -> np.ndarray:
+        waste = len(counts) * (self._reserved - counts.max())
+        if 0 <= waste <= self._spare_rows:
+            lengths = np.array([self._reserved])
+            self._spare_rows -= waste
+        else:
+            lengths = padded_lengths(counts, shape_cost=_SHAPE_COST, compiled=tuple(self._compiled))
+        self._compiled.update(lengths.tolist())
+        return lengths
 
 
 def padded_lengths(
@@ -74,12 +109,18 @@ def padded_lengths(
     return np.unique(lengths)
 
 
-def blocks(counts: np.ndarray, lengths: np.ndarray, platform: str) -> Iterator[Lanes]:
-    """Divide tracks with `counts` rows each into blocks of these lengths, like with like."""
-    tracks = np.argsort(counts, kind="stable")
-    padded = padded_to(counts[tracks], lengths)
+def blocks(
+    counts: np.ndarray, lengths: np.ndarray, platform: str, *, by_count: bool = False
+) -> Iterator[Lanes]:
+    """Divide tracks with `counts` rows each into blocks of these lengths.
+
+    Unless sorted `by_count`, they keep their order, which saves gathering them.
+    """
+    padded = padded_to(counts, lengths)
     for length in map(int, lengths):
-        members = tracks[padded == length]
+        members = np.flatnonzero(padded == length)
+        if by_count:
+            members = members[np.argsort(counts[members], kind="stable")]
         lanes = _power_of_two(_GPU_ROWS / length)
         if platform == "cpu":
             lanes = max(_power_of_two(_CPU_ROWS / length), CPU_LANES)
@@ -87,6 +128,12 @@ def blocks(counts: np.ndarray, lengths: np.ndarray, platform: str) -> Iterator[L
         for start in range(0, len(members), lanes):
             part = members[start : start + lanes]
             yield Lanes(part.take(np.arange(lanes), mode="clip"), len(part), length)
+
+
+def single_lanes(counts: np.ndarray) -> list[Lanes]:
+    """A block for each track, in few shapes."""
+    lengths = padded_to(counts, _COARSE_LADDER)
+    return [Lanes(np.array([track]), 1, int(length)) for track, length in enumerate(lengths)]
 
 
 def padded_to(counts: np.ndarray, lengths: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ Averaging shortens tracks, and only some need another round. So between stages t
 the host, in trees of NumPy arrays whose last axis is the track.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from copy import copy
 from functools import cache, partial, wraps
@@ -17,25 +17,36 @@ from jax import Array
 
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.inference.setup import Options, Setup
+from jaxtrack.inference.tails import sample_likelihood
 from jaxtrack.runtime import xla
-from jaxtrack.runtime.blocks import CPU_LANES, Lanes, Ragged, blocks, padded_lengths
-from jaxtrack.runtime.devices import on_devices
+from jaxtrack.runtime.blocks import CPU_LANES, Lanes, Ragged, Shapes, blocks, single_lanes
+from jaxtrack.runtime.devices import on_devices, placed
 from jaxtrack.runtime.kernel import Kernel
 from jaxtrack.tracks.rows import Rows
 
 T = TypeVar("T")
 
-_SHAPE_COST = 5e5  # padded rows that repay one more shape, over the parts of a long run
-_COMPILED: dict[Any, set[int]] = defaultdict(set)  # the lengths of each stage and its options
+_SHAPES: dict[Any, Shapes] = defaultdict(Shapes)  # of each stage, with its options
+_FEW_TRACKS, _EVENT_LOOP = 6, 25  # after so many fits of so few in a row, many more will follow
+_SMALL_FITS: Counter[Options] = Counter()
 
 
 class Regrouping:
     """The `Runner` of `jaxtrack.fit`. It sorts, pads and dispatches, and decides nothing else."""
 
     def __init__(self, options: Options, setup: Setup, devices: list[Any]) -> None:
-        self.options, self.devices = options, devices
-        with jax.enable_x64(True):
-            self.setups = {device: jax.device_put(setup, device) for device in devices}
+        self.options, self.devices, self._singly = options, devices, False
+        self.setups = {device: placed(setup, device) for device in devices}
+
+    def expect(self, tracks: int) -> None:
+        """Note the size of a fit. An event loop gets kernels of one lane, which compile anew."""
+        few = tracks <= _FEW_TRACKS and self.devices[0].platform == "cpu"
+        _SMALL_FITS[self.options] = _SMALL_FITS[self.options] + 1 if few else 0
+        self._singly = _SMALL_FITS[self.options] > _EVENT_LOOP
+
+    def reserve(self, stage: Callable[..., Any], length: int) -> None:
+        """Let the next passes of a stage, whose tracks will differ, share one compilation."""
+        _SHAPES[stage, self.options].reserve(length)
 
     def with_detector(self, detector: Detector) -> "Regrouping":
         """The same runner with other numbers, which needs no compilation."""
@@ -44,13 +55,13 @@ class Regrouping:
         return other
 
     def once(self, stage: Callable[..., T], *tracks: Any) -> T:
+        return self._run(stage, tracks)
+
+    def _run(self, stage: Callable[..., T], tracks: Any, *, again: bool = False) -> T:
         leaves = jax.tree.leaves(tracks, is_leaf=_has_rows)
         counts = next((x.n for x in leaves if _has_rows(x)), None)
         counts = np.ones(leaves[0].shape[-1], int) if counts is None else counts
-        compiled = _COMPILED[stage, self.options]
-        lengths = padded_lengths(counts, shape_cost=_SHAPE_COST, compiled=tuple(compiled))
-        compiled.update(lengths.tolist())
-        todo = list(blocks(counts, lengths, self.devices[0].platform))
+        todo = single_lanes(counts) if self._singly else self._blocks(stage, counts, again)
 
         def work(lanes: Lanes, device: Any) -> T:
             used, block = np.int32(lanes.used), _block(tracks, lanes)
@@ -66,9 +77,15 @@ class Regrouping:
         while again.any():
             choices, tracks = _selected((choices, tracks), np.flatnonzero(again))
             members.append(members[-1][again])
-            result, choices, again = self.once(stage, choices, *tracks)
+            result, choices, again = self._run(stage, (choices, *tracks), again=True)
             parts.append(result)
         return joined(parts, members)
+
+    def _blocks(self, stage: Callable[..., Any], counts: np.ndarray, again: bool) -> list[Lanes]:
+        shapes = _SHAPES[stage, self.options]
+        lengths = shapes.compiled if again else shapes.lengths_for(counts)
+        skips_padding = stage is sample_likelihood
+        return list(blocks(counts, lengths, self.devices[0].platform, by_count=skips_padding))
 
 
 def joined(parts: Sequence[T], members: Sequence[np.ndarray]) -> T:
@@ -78,6 +95,8 @@ def joined(parts: Sequence[T], members: Sequence[np.ndarray]) -> T:
     place[tracks] = np.arange(len(tracks))
     in_order = np.array_equal(place, np.arange(len(tracks)))
     first_has_all = np.array_equal(members[0], np.arange(len(place)))
+    if in_order and len(tracks) == 1:
+        return parts[0]
 
     def join(*arrays: np.ndarray, rows: int | None = None) -> np.ndarray:
         if rows is not None:
@@ -137,13 +156,17 @@ def _in_narrow_blocks(function: Callable[..., T], tracks: Any, used: Array) -> T
 
 
 def _block(tracks: T, lanes: Lanes) -> T:
+    own = lanes.selector()
+
     def cut(x: Any) -> Any:
         if isinstance(x, Ragged):
             return x.block(lanes)
         if not isinstance(x, Rows):
-            return x.take(lanes.tracks, axis=-1)
-        own = _selected(jax.tree.map(lambda rows: rows[: lanes.length], x.values), lanes.tracks)
-        return Rows(jax.tree.map(partial(_with_rows, rows=lanes.length), own), x.n[lanes.tracks])
+            return own(x)
+        n: Any = own(np.asarray(x.n))
+        needed = min(max(n.max(), 1), lanes.length)
+        values = jax.tree.map(lambda y: _with_rows(own(y[:needed]), lanes.length), x.values)
+        return Rows(values, n)
 
     return jax.tree.map(cut, tracks, is_leaf=_has_rows)
 

@@ -14,6 +14,8 @@ from jaxtrack.inference.preparation import prepare
 from jaxtrack.tracks.convert import as_tracks
 from tests.fitting.samples import geant4
 
+pytestmark = pytest.mark.slow
+
 pytestmark = pytest.mark.filterwarnings("ignore::jaxtrack.InputWarning")
 
 

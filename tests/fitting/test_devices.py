@@ -21,7 +21,7 @@ from jaxtrack.inference.setup import Options
 from jaxtrack.inference.tails import fit_with_tails
 from jaxtrack.physics.models import MOLIERE, PAPER
 from jaxtrack.runtime import xla
-from jaxtrack.runtime.blocks import blocks, padded_lengths
+from jaxtrack.runtime.blocks import Shapes, blocks, padded_lengths
 from jaxtrack.runtime.kernel import Kernel
 from jaxtrack.runtime.regrouping import kernel_of
 from jaxtrack.tracks.hits import RawHits
@@ -51,6 +51,7 @@ def test_the_whole_default_fit_lowers_for_cuda_with_no_call_to_the_host():
     assert_lowers_for_cuda(whole, run.setups[run.devices[0]], Block(hits))
 
 
+@pytest.mark.slow
 def test_every_kernel_lowers_for_cuda_with_no_call_to_the_host(monkeypatch):
     calls, run = {}, Kernel.__call__
 
@@ -136,6 +137,32 @@ def test_one_long_track_does_not_pad_the_short_ones():
     todo = list(blocks(counts, lengths, "cpu"))
     assert sorted(np.concatenate([b.tracks[: b.used] for b in todo])) == list(range(len(counts)))
     assert sum(block.length * len(block.tracks) for block in todo) < 6 * counts.sum()
+
+
+def test_a_reserved_length_serves_until_it_has_wasted_too_much():
+    shapes, counts = Shapes(), np.full(10_000, 60)
+    shapes.reserve(256)
+    assert list(shapes.lengths_for(np.array([300]))) == [384]
+    assert [shapes.lengths_for(counts).item() for _ in range(3)] == [256, 256, 64]
+
+
+def test_an_event_loop_gets_single_lanes_and_the_same_results(monkeypatch):
+    tracks = jt.simulate("silicon", 100, tracks=9, seed=1, model="paper")
+    lanes, call = [], Kernel.__call__
+
+    def counted(kernel, *arguments):
+        lanes.append(jax.tree.leaves(arguments)[-1].shape[-1])
+        return call(kernel, *arguments)
+
+    monkeypatch.setattr(Kernel, "__call__", counted)
+    whole = jt.fit(tracks, "silicon", model="paper")
+    for number in range(30):
+        some = number % 7 + np.arange(3)
+        fit = jt.fit(tracks.take(some), "silicon", model="paper")
+        np.testing.assert_allclose([fit.p, fit.p_low], [whole.p[some], whole.p_low[some]], 1e-6)
+    assert lanes[0] > 1 and lanes[-1] == 1
+    jt.fit(tracks, "silicon", model="paper")
+    assert lanes[-1] > 1
 
 
 def test_a_gpu_gets_wide_blocks():

@@ -19,6 +19,7 @@ def short_tracks(count):
     return [paper_track(rng, 60, np.full(39, 0.5), 0.1) for _ in range(count)]
 
 
+@pytest.mark.slow
 def test_hit_errors_may_correlate_negatively():
     exact = jt.get_detector("lar").replace(sigma=0.0, length=100.0)
     true = jt.simulate(exact, 600, tracks=400, seed=1)

@@ -10,6 +10,8 @@ import pytest
 import jaxtrack as jt
 from tests.fitting.samples import paper_track, scores
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_paper_model_reaches_the_bound_in_silicon():
     # The one-view bounds are the closed form's, from the eigenvalues of second differences.

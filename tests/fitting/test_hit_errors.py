@@ -14,6 +14,8 @@ from jaxtrack.io import write_tracks
 from jaxtrack.tracks.convert import as_tracks
 from tests.fitting.samples import scores
 
+pytestmark = pytest.mark.slow
+
 SIGMA, CORRELATION = np.array([0.04, 0.1, 0.15]), 0.5
 
 

@@ -12,6 +12,8 @@ from jaxtrack.runtime.xla import quick_compilation
 from jaxtrack.tracks.layers import find_layers
 from jaxtrack.tracks.rows import Rows
 
+pytestmark = pytest.mark.slow
+
 HITS = 14
 BULK = jt.Detector.bulk("liquid_argon", sigma=[0.02, 0.03, 0.01], pitch=2, length=2 * HITS)
 STACK = jt.Detector.stack(
@@ -93,7 +95,6 @@ def test_a_stopping_track_has_finite_gradients(case, x64):
     assert np.isfinite(p).sum() >= 6 and all(np.isfinite(x).all() for x in jax.tree.leaves(slopes))
 
 
-@pytest.mark.slow
 def test_forward_mode_and_second_derivatives_obey_the_scaling_law(x64):
     """Widening a track and its errors by k divides the paper's estimate by k."""
     hits = batch(STACK, "paper", 60.0)[0]
@@ -128,7 +129,6 @@ def test_the_likelihood_is_that_of_a_dense_gaussian(x64):
         assert value == pytest.approx(expected, rel=1e-9)
 
 
-@pytest.mark.slow
 def test_the_likelihood_peaks_at_the_estimate_and_guides_a_momentum_that_is_too_low(x64):
     hits = batch(*CASES["bulk"])
     slopes = jit(jax.vmap(jax.value_and_grad(jt.log_likelihood, (0, 2)), (None, 0, None)))

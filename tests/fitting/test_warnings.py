@@ -105,6 +105,7 @@ def test_totals_add_up_and_survive_json():
     stored = Summary(**totals | {"statuses": Counter(totals["statuses"])})
     both, whole = vars(stored + summary(70, **changes)), vars(summary(100, **changes))
     assert both.pop("statuses") == whole.pop("statuses") == {"poor_fit": 100}
+    assert both.pop("kinks") == whole.pop("kinks")
     assert both == pytest.approx(whole)
     assert (both["error_pull"], both["misfits_at_limit"]) == (100, 100)
 

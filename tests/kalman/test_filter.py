@@ -20,7 +20,9 @@ def smoothed_with(series, strength):
     """The filtered states, the smoothed states and the residuals, with a column for each hit."""
 
     def record(site):
-        return ViewState.of(site.filtered), ViewState.of(site.smoothed()), site.residuals[0]
+        return *(ViewState.of(series, x) for x in (site.filtered, site.smoothed())), site.residuals[
+            0
+        ]
 
     found = smooth(series.state_space(), strength.reshape(1, 1, 1), record)[1]
     return [jax.numpy.stack(entries)[..., 0, 0] for entries in found]

@@ -118,6 +118,7 @@ def test_the_bound_is_the_variance_of_the_score_with_energy_loss():
     assert (seen.score**2).std() / n**0.5 < 0.02 * expected
 
 
+@pytest.mark.slow
 def test_gradients_match_finite_differences_and_survive_a_stop():
     def cost(detector, p, first):
         best = theory.resolution(detector, p, first_layer=first, angle=0.2)
