@@ -187,9 +187,9 @@ def unused_slopes(tracks: Tracks, detector: Detector) -> int:
 
 
 def _too_many(misfits: int, tracks: int) -> bool:
-    """Whether more fits are unlikely than chance gives, both significantly and notably."""
+    """Whether more fits are unlikely than chance gives: significantly, and twice as many."""
     expected = _UNLIKELY * tracks
-    return misfits - expected > max(_NOTABLE_SHARE * tracks, _SIGNIFICANT * np.sqrt(expected + 1))
+    return misfits - expected > max(expected, _SIGNIFICANT * np.sqrt(expected + 1))
 
 
 def _errors_follow_hits(settings: Settings) -> bool:
