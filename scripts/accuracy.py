@@ -20,6 +20,7 @@ import pandas as pd
 
 import jaxtrack as jt
 from jaxtrack.tracks.container import Tracks
+from scripts.accuracy_figure import draw
 from scripts.baselines.best import BASELINES, cached_fit
 from scripts.samples import SAMPLES, names_in
 from scripts.score import score, score_errors
@@ -140,6 +141,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--methods", type=names_in(METHODS), help=f"of {','.join(METHODS)}")
     parser.add_argument("--only", type=names_in(list(SAMPLES)), metavar="NAME,NAME")
     parser.add_argument("--cache", type=Path, help="by default DIR/cache")
+    parser.add_argument("--plot", type=Path, help="a picture of the scores against momentum")
     args = parser.parse_args(arguments)
     present = [name for name in SAMPLES if (args.folder / f"{name}.parquet").exists()]
     if not present or set(args.only or []) - set(present):
@@ -158,6 +160,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     by_length = {label: results[name] for name, label in LENGTHS.items() if name in results}
     if len(by_length) > 1:
         print(overview("Muons of lar_4m by length", by_length, errors=True))
+    if args.plot:
+        columns = {name: {m: x.columns for m, x in row.items()} for name, row in results.items()}
+        draw(columns, args.plot)
 
 
 if __name__ == "__main__":
