@@ -14,7 +14,7 @@ from jaxtrack.fitting.settings import Settings
 from jaxtrack.inference.estimator import Estimate, estimate
 from jaxtrack.inference.preparation import Block, Prepared
 from jaxtrack.inference.prior import FrozenPrior
-from jaxtrack.inference.setup import Hypothesis, Options, Setup, is_correlated
+from jaxtrack.inference.setup import Hypothesis, Options, Setup, can_bunch, is_correlated
 from jaxtrack.physics.models import get_model
 from jaxtrack.runtime.blocks import Ragged, padded_lengths, padded_to
 from jaxtrack.runtime.devices import find_devices
@@ -73,7 +73,7 @@ def runner_for(tracks: Tracks, settings: Settings, **changes: Any) -> Regrouping
         isotropic=not (own_errors or coupled or turned) and bool((used == used[..., :1]).all()),
         coupled=coupled,
         paraxial=bool(settings.paraxial),
-        bunching=bool(settings.bunching) and detector.is_bulk and model.energy_loss,
+        bunching=bool(settings.bunching) and can_bunch(detector, model),
         with_range=settings.stops(tracks) is not None,
         both_directions=settings.direction == "auto",
         prior=None if settings.prior is None else FrozenPrior.of(settings.prior),

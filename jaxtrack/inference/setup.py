@@ -89,6 +89,11 @@ def is_correlated(detector: Detector) -> bool:
     return is_traced(detector.correlation) or bool(np.asarray(detector.correlation) != 0)
 
 
+def can_bunch(detector: Detector, model: Model) -> bool:
+    """Only in a bulk, and only if the range limits how much a track may scatter within a bunch."""
+    return detector.is_bulk and model.energy_loss
+
+
 class Hypothesis(NamedTuple):
     """What the particle was, and whether it ran from the last hit to the first."""
 

@@ -17,7 +17,7 @@ from jaxtrack.inference.estimator import estimate
 from jaxtrack.inference.likelihood import likelihood_of
 from jaxtrack.inference.preparation import FEWEST_HITS, Block
 from jaxtrack.inference.runner import InPlace
-from jaxtrack.inference.setup import Hypothesis, Options, Setup
+from jaxtrack.inference.setup import Hypothesis, Options, Setup, can_bunch
 from jaxtrack.numerics import SHORTCUTS
 from jaxtrack.physics.checks import checked_momentum, count, is_traced
 from jaxtrack.physics.models import get_model
@@ -111,7 +111,7 @@ def estimate_momentum(
     options, track = checked_track(
         hits, detector, mask, particle, model, radiation, views, paraxial, precision
     )
-    bunching = bool(bunching) and options.model.energy_loss and track.setup.detector.is_bulk
+    bunching = bool(bunching) and can_bunch(track.setup.detector, options.model)
     return _estimate(replace(options, bunching=bunching), track)
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.errors import InputError
 from jaxtrack.tracks.container import Tracks
+from jaxtrack.tracks.layers import layer_edges
 
 _MOST_HITS, _FEWEST_HITS = 20_000, 10  # of a sample, and on a layer: one bad track stops no others
 _PARALLEL = 1e-6  # the sine of an angle between a strip and an axis that counts as none
@@ -49,6 +50,6 @@ def _layers(tracks: Tracks, detector: Detector) -> np.ndarray:
     """The active layer of each hit, or -1."""
     active, z = np.flatnonzero(detector.active), tracks.points[:, 2]
     faces, thickness = detector.z[active], detector.thickness[active]
-    nearest = np.searchsorted((faces[1:] + faces[:-1] + 0.99 * thickness[:-1]) / 2, z)
+    nearest = np.searchsorted(layer_edges(faces, thickness), z)
     miss = np.abs(z - (faces + thickness / 2)[nearest]) - thickness[nearest] / 2
     return np.where(miss <= 0.05 * detector.pitch, active[nearest], -1)

@@ -22,6 +22,11 @@ class Placement(NamedTuple):
     out_of_order: Bool[Array, " tracks"]
 
 
+def layer_edges(faces: Any, thickness: Any) -> Any:
+    """The middle of each gap, but clear of the next face even where layers touch."""
+    return (faces[1:] + faces[:-1] + 0.99 * thickness[:-1]) / 2
+
+
 def find_layers(
     depths: Rows[Float[Array, "hits tracks"]],
     detector: Detector,
@@ -37,8 +42,8 @@ def find_layers(
     margin = 0.05 * detector.pitch + 5 * detector.sigma[active, 2]
     if detector.floating:  # the hits of such a stack may be anywhere in the wafer, if all alike
         edges, centres, tolerance = (faces[1:] + faces[:-1]) / 2, faces, thickness + margin
-    else:  # the middle of each gap, but clear of the next face even where layers touch
-        edges = (faces[1:] + faces[:-1] + 0.99 * thickness[:-1]) / 2
+    else:
+        edges = layer_edges(faces, thickness)
         centres, tolerance = faces + thickness / 2, thickness / 2 + margin
 
     def placed(z: Array) -> tuple[Placement, Array]:
