@@ -19,8 +19,8 @@ from jaxtrack.detector.presets import DetectorLike
 from jaxtrack.errors import InputError, InputWarning
 from jaxtrack.fitting.alignment import Aligner, Alignment, Progress
 from jaxtrack.fitting.error_problem import ErrorProblem, bounded, minimise, unbounded
-from jaxtrack.fitting.estimating import cleaned
 from jaxtrack.fitting.layer_positions import placed_on_hits
+from jaxtrack.fitting.sampling import first_hits, sample_of
 from jaxtrack.fitting.settings import Settings
 from jaxtrack.fitting.shared_errors import measure_shared_errors
 from jaxtrack.fitting.stack_errors import (
@@ -43,7 +43,6 @@ from jaxtrack.tracks.planes import with_plane_z
 # More hits than these would not change any momentum by a tenth of its error.
 _SAMPLE_HITS, _STACK_HITS, _STACK_TRACKS = 150_000, 80_000, 5000
 _ALIGNING_HITS, _ALIGNING_TRACKS = 300_000, 20_000
-_SHORTEST = {False: 4, True: 8}  # hits of a track, in a stack and in a bulk
 _SAME_ERRORS = 0.2  # a change of the hit errors that leaves the alignment as it is
 _LONGEST = (1024, 256)  # hits of a track, in a small sample and in one that has enough anyway
 _WHOLE_HITS, _MOST_HITS = 1_000_000, 100_000  # for the few long waves that a track has
@@ -181,7 +180,7 @@ def _at_start(settings: Settings) -> Settings:
 def _aligned(given: Tracks, settings: Settings, show: Progress) -> Calibration:
     """Errors and alignment each need the other, so they are measured in turn."""
     settings, is_bulk = _at_start(settings), settings.detector.is_bulk
-    tracks = _sample(given, settings, _ALIGNING_HITS, _MOST_HITS, _ALIGNING_TRACKS)
+    tracks = sample_of(given, settings, _ALIGNING_HITS, _MOST_HITS, _ALIGNING_TRACKS)
     if is_bulk:
         aligner = Aligner(tracks, replace(settings, unordered=False), show)
         show("Measuring hit errors")
@@ -217,9 +216,9 @@ def _aligned(given: Tracks, settings: Settings, show: Progress) -> Calibration:
 
 
 def _stack_errors(given: Tracks, settings: Settings) -> tuple[Calibration, Detector | None]:
-    tracks = _sample(given, settings, _STACK_HITS, _LONGEST[0], _STACK_TRACKS)
+    tracks = sample_of(given, settings, _STACK_HITS, _LONGEST[0], _STACK_TRACKS)
     found = measure_stack_errors(
-        _first_hits(tracks, _LONGEST[0]), replace(settings, unordered=False)
+        first_hits(tracks, _LONGEST[0]), replace(settings, unordered=False)
     )
     detector, error = found.detector.replace(), found.uncertainty
     sigma, rho = detector.sigma[np.array(detector.active)].mean(0), float(detector.correlation)
@@ -243,10 +242,10 @@ def _stack_errors(given: Tracks, settings: Settings) -> tuple[Calibration, Detec
 
 def _bulk_errors(given: Tracks, settings: Settings) -> tuple[Calibration, Detector | None]:
     start = settings.detector
-    whole = _sample(given, settings, _WHOLE_HITS, _MOST_HITS)
+    whole = sample_of(given, settings, _WHOLE_HITS, _MOST_HITS)
     settings = replace(settings, unordered=False)
     longest = _LONGEST[int(np.minimum(whole.n_hits, _LONGEST[1]).sum() > _SAMPLE_HITS * 0.8)]
-    tracks = _first_hits(_sample(whole, settings, _SAMPLE_HITS, longest), longest)
+    tracks = first_hits(sample_of(whole, settings, _SAMPLE_HITS, longest), longest)
     values = np.array([0.0, 1e-3, -1e-3, unbounded(float(start.correlation)) + 1e-3])
     if (stride := len(tracks) // _FIRST_TRACKS) > 1:  # a few tracks come close, and cheaply
         with suppress(InputError):  # others may still be fitted
@@ -307,23 +306,6 @@ def _spread(problem: ErrorProblem, views: int) -> float | None:
     value, chance = value[weight > 10] / weight[weight > 10], 1 / weight[weight > 10]
     excess = np.var(value) - chance.mean() * (1 + 4 * np.sqrt(2 / len(value)))
     return float(np.sqrt(excess) / 2) if excess > (2 * _LEAST_SPREAD) ** 2 else None
-
-
-def _sample(
-    given: Tracks, settings: Settings, hits: int, longest: int, tracks: float = np.inf
-) -> Tracks:
-    """Cleaned tracks from all over the input, with about this many hits within `longest`."""
-    shortest = _SHORTEST[settings.detector.is_bulk]
-    long = np.flatnonzero(given.n_hits >= shortest)
-    if not len(long):
-        raise InputError(f"Calibration needs tracks of at least {shortest} hits.")
-    excess = max(np.minimum(given.n_hits[long], longest).sum() / hits, len(long) / tracks)
-    return cleaned(given.take(long[:: int(excess + 0.5) or 1]), settings)
-
-
-def _first_hits(tracks: Tracks, count: int) -> Tracks:
-    place = np.arange(len(tracks.points)) - np.repeat(tracks.offsets[:-1], tracks.n_hits)
-    return tracks.keep_hits(place < count)
 
 
 def _starting_errors(detector: Detector) -> Detector:

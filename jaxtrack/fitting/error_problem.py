@@ -11,11 +11,11 @@ from scipy.optimize import Bounds, minimize
 from jaxtrack.errors import InputError
 from jaxtrack.fitting.error_likelihood import Views, cost_and_gradient, four_views
 from jaxtrack.fitting.estimating import block_of, for_each_hit, runner_for
+from jaxtrack.fitting.sampling import blocks_by_hypothesis, good_hits, usable_tracks
 from jaxtrack.fitting.settings import Settings
 from jaxtrack.inference.estimator import gaussian_stages
 from jaxtrack.inference.pilot import fit_pilot
-from jaxtrack.inference.status import Status
-from jaxtrack.runtime.blocks import blocks, padded_lengths
+from jaxtrack.runtime.blocks import padded_lengths
 from jaxtrack.runtime.devices import on_devices
 from jaxtrack.tracks.container import Tracks
 from jaxtrack.tracks.hits import SMALLEST_ERROR
@@ -37,7 +37,7 @@ class ErrorProblem:
         if tracks.n_hits.max() > _BUNCHES / 4:
             self.run.reserve(fit_pilot, _BUNCHES)
         prepared, pilot = gaussian_stages(self.run, block_of(tracks, settings))
-        usable = np.flatnonzero((pilot.status == Status.ok) & np.isfinite(pilot.log_p).all(0))
+        usable = usable_tracks(pilot)
         if not len(usable):
             raise InputError(
                 "No track can be fitted, so the hit errors cannot be measured: run the fit with a"
@@ -46,7 +46,7 @@ class ErrorProblem:
         self.choice = pilot.likeliest[usable]
         log_p, limits = (x[self.choice, ..., usable] for x in (pilot.log_p, pilot.limits))
         judged = for_each_hit(prepared, pilot.selection.points)
-        good = judged.kept if judged.scale is None else judged.kept & (judged.scale <= 2)
+        good = good_hits(judged)
         # If most hits seem bad, it is the starting error that is wrong.
         self.bad_share = 1 - good.sum() / judged.kept.sum()
         segments = {} if judged.segment is None else {"segment": judged.segment}
@@ -54,12 +54,8 @@ class ErrorProblem:
         kept = kept.keep_hits(good if self.bad_share < 0.5 else judged.kept).take(usable)
         self.prepared = prepared
         lengths = padded_lengths(tracks.n_hits, shape_cost=np.inf)
-        self.blocks = [
-            (lanes._replace(tracks=members[lanes.tracks]), np.int32(number))
-            for number in np.unique(self.choice)
-            for members in [np.flatnonzero(self.choice == number)]
-            for lanes in blocks(kept.n_hits[members], lengths, self.run.devices[0].platform)
-        ]
+        platform = self.run.devices[0].platform
+        self.blocks = blocks_by_hypothesis(self.choice, kept.n_hits, lengths, platform)
         self.options = replace(self.run.options, bunching=False, isotropic=False)
         hits = block_of(kept, settings).hits
 

@@ -11,12 +11,13 @@ from jaxtrack.errors import InputError
 from jaxtrack.fitting.curves import Curves, nodes_between
 from jaxtrack.fitting.estimating import block_of, for_each_hit, runner_for
 from jaxtrack.fitting.linearised import Errors, Linearised, likelihood_with_errors, linearise
+from jaxtrack.fitting.sampling import blocks_by_hypothesis, good_hits, usable_tracks
 from jaxtrack.fitting.settings import Settings
 from jaxtrack.fitting.spectrum import best_spectrum
 from jaxtrack.inference.pilot import fit_pilot
 from jaxtrack.inference.preparation import prepare
 from jaxtrack.inference.status import ADVICE, WORDS, Status
-from jaxtrack.runtime.blocks import Lanes, blocks, padded_lengths
+from jaxtrack.runtime.blocks import Lanes, padded_lengths
 from jaxtrack.runtime.devices import on_devices
 from jaxtrack.tracks.container import Tracks
 
@@ -45,12 +46,11 @@ class LinearisedSample:
         prepared = run.once(prepare, block_of(tracks, settings).hits)
         arguments = fit_pilot, prepared.selection, prepared.hits, prepared.status
         pilot: Any = run.repeat(*arguments) if judged else run.once(*arguments)[0]
-        usable = np.flatnonzero((pilot.status == Status.ok) & np.isfinite(pilot.log_p).all(0))
+        usable = usable_tracks(pilot)
         if not len(usable):
             word = WORDS[np.bincount(pilot.status, minlength=1).argmax() or Status.failed]
             raise InputError(f"No track can be fitted, and most are {word}. {ADVICE[word]}")
-        verdict = for_each_hit(prepared, pilot.selection.points)
-        good = verdict.kept if verdict.scale is None else verdict.kept & (verdict.scale <= 2)
+        good = good_hits(for_each_hit(prepared, pilot.selection.points))
         self.tracks = tracks.keep_hits(good).take(usable)
         choice = pilot.likeliest[usable]
         log_p = pilot.log_p[choice, usable]
@@ -61,16 +61,11 @@ class LinearisedSample:
         longest = -(-counts.max() // 8) * 8
         lengths = padded_lengths(counts, shape_cost=_SHAPE_COST) if longest > 64 else [longest]
         self.options = replace(run.options, bunching=False)
-        tasks = [
-            (lanes._replace(tracks=members[lanes.tracks]), number)
-            for number in np.unique(choice)
-            for members in [np.flatnonzero(choice == number)]
-            for lanes in blocks(counts[members], np.asarray(lengths), run.devices[0].platform)
-        ]
+        tasks = blocks_by_hypothesis(choice, counts, np.asarray(lengths), run.devices[0].platform)
 
         def block(task: Any, device: Any) -> Block:
             lanes, number = task
-            found = np.int32(number), log_p[lanes.tracks], self.direction[:, lanes.tracks]
+            found = number, log_p[lanes.tracks], self.direction[:, lanes.tracks]
             raw = hits.block(lanes)  # type: ignore[attr-defined]
             return Block(lanes, linearise(self.options, run.setups[device], raw, *found))
 

@@ -17,12 +17,12 @@ from scipy.optimize import minimize
 
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.fitting.estimating import axis_order, block_of, runner_for
+from jaxtrack.fitting.sampling import usable_tracks
 from jaxtrack.fitting.settings import Settings
 from jaxtrack.fitting.spectrum import mixed
 from jaxtrack.inference.estimator import gaussian_stages
 from jaxtrack.inference.posterior import Posterior
 from jaxtrack.inference.setup import Options, Setup
-from jaxtrack.inference.status import Status
 from jaxtrack.numerics import row
 from jaxtrack.physics.models import MOLIERE
 from jaxtrack.tracks.cells import Cells
@@ -104,7 +104,7 @@ class _Cost:
             tracks, replace(settings, detector=detector, model=MOLIERE.name, prior=None)
         )
         _, pilot = gaussian_stages(self.run, block_of(tracks, settings))
-        usable = np.flatnonzero((pilot.status == Status.ok) & np.isfinite(pilot.log_p).all(0))
+        usable = usable_tracks(pilot)
         self.tracks = len(usable)
         if self.tracks:
             assert pilot.cells is not None
