@@ -1,16 +1,13 @@
 """Hit errors measured from a sample of tracks, by the likelihood that measures their momenta.
 
-The Gaussian likelihood serves whatever the tails: they are white noise too. In a bulk the unknowns
-are an error for each axis, their correlation from hit to hit, and each track's momentum. The spread
-of those errors follows, and then the error that many hits share. For stacks see stack_errors.py.
+The Gaussian likelihood serves whatever the tails: they are white noise too. The measuring is in
+bulk_errors.py, stack_errors.py and alignment.py.
 """
 
 import warnings
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxtrack.detector.checks import BULK_ERRORS
@@ -18,11 +15,10 @@ from jaxtrack.detector.geometry import Detector
 from jaxtrack.detector.presets import DetectorLike
 from jaxtrack.errors import InputError, InputWarning
 from jaxtrack.fitting.alignment import Aligner, Alignment, Progress
-from jaxtrack.fitting.error_problem import ErrorProblem, bounded, minimise, unbounded
+from jaxtrack.fitting.bulk_errors import measure_bulk_errors
 from jaxtrack.fitting.layer_positions import placed_on_hits
-from jaxtrack.fitting.sampling import first_hits, sample_of
+from jaxtrack.fitting.sampling import LONGEST, NEGLIGIBLE_EFFECT, WHOLE_TRACK, first_hits, sample_of
 from jaxtrack.fitting.settings import Settings
-from jaxtrack.fitting.shared_errors import measure_shared_errors
 from jaxtrack.fitting.stack_errors import (
     ACROSS,
     ALONG,
@@ -34,24 +30,15 @@ from jaxtrack.fitting.stack_errors import (
     measure_stack_errors,
 )
 from jaxtrack.fitting.summary import SLOPES_IGNORED, unused_slopes
-from jaxtrack.inference.local_errors import WINDOW, log_scatter
-from jaxtrack.physics.models import get_model
 from jaxtrack.tracks.container import Tracks
 from jaxtrack.tracks.convert import as_tracks
 from jaxtrack.tracks.planes import with_plane_z
 
 # More hits than these would not change any momentum by a tenth of its error.
-_SAMPLE_HITS, _STACK_HITS, _STACK_TRACKS = 150_000, 80_000, 5000
+_STACK_HITS, _STACK_TRACKS = 80_000, 5000
 _ALIGNING_HITS, _ALIGNING_TRACKS = 300_000, 20_000
 _SAME_ERRORS = 0.2  # a change of the hit errors that leaves the alignment as it is
-_LONGEST = (1024, 256)  # hits of a track, in a small sample and in one that has enough anyway
-_WHOLE_HITS, _MOST_HITS = 1_000_000, 100_000  # for the few long waves that a track has
-_FIRST_TRACKS = 100
-_LEAST_SPREAD = 0.05
-_SOME_BAD = 0.02  # of all hits: several times what chance marks as bad
-_ROUNDS = 4  # of finding outliers and then errors
-_AXES = {"xyz": [0, 1, 2], "xz": [0, 0, 2], "yz": [0, 0, 2]}  # a single view measures x for both
-_NEGLIGIBLE = 0.1  # of a momentum's error
+_ROUNDS = 4  # of measuring errors and then the alignment
 
 
 @dataclass(frozen=True)
@@ -180,7 +167,7 @@ def _at_start(settings: Settings) -> Settings:
 def _aligned(given: Tracks, settings: Settings, show: Progress) -> Calibration:
     """Errors and alignment each need the other, so they are measured in turn."""
     settings, is_bulk = _at_start(settings), settings.detector.is_bulk
-    tracks = sample_of(given, settings, _ALIGNING_HITS, _MOST_HITS, _ALIGNING_TRACKS)
+    tracks = sample_of(given, settings, _ALIGNING_HITS, WHOLE_TRACK, _ALIGNING_TRACKS)
     if is_bulk:
         aligner = Aligner(tracks, replace(settings, unordered=False), show)
         show("Measuring hit errors")
@@ -216,10 +203,8 @@ def _aligned(given: Tracks, settings: Settings, show: Progress) -> Calibration:
 
 
 def _stack_errors(given: Tracks, settings: Settings) -> tuple[Calibration, Detector | None]:
-    tracks = sample_of(given, settings, _STACK_HITS, _LONGEST[0], _STACK_TRACKS)
-    found = measure_stack_errors(
-        first_hits(tracks, _LONGEST[0]), replace(settings, unordered=False)
-    )
+    tracks = sample_of(given, settings, _STACK_HITS, LONGEST, _STACK_TRACKS)
+    found = measure_stack_errors(first_hits(tracks, LONGEST), replace(settings, unordered=False))
     detector, error = found.detector.replace(), found.uncertainty
     sigma, rho = detector.sigma[np.array(detector.active)].mean(0), float(detector.correlation)
     calibration = Calibration(
@@ -236,84 +221,27 @@ def _stack_errors(given: Tracks, settings: Settings) -> tuple[Calibration, Detec
         slope = np.append(detector.sigma_slope[detector.sigma_slope > 0].mean(), growth)
         uncertainty = slope * error[[SLOPE, ALONG, ACROSS]]
         calibration = replace(calibration, slope=slope, slope_error=uncertainty)
-    matters = found.effect > _NEGLIGIBLE or settings.beam
+    matters = found.effect > NEGLIGIBLE_EFFECT or settings.beam
     return calibration, found.shifted.replace() if matters else None
 
 
 def _bulk_errors(given: Tracks, settings: Settings) -> tuple[Calibration, Detector | None]:
-    start = settings.detector
-    whole = sample_of(given, settings, _WHOLE_HITS, _MOST_HITS)
-    settings = replace(settings, unordered=False)
-    longest = _LONGEST[int(np.minimum(whole.n_hits, _LONGEST[1]).sum() > _SAMPLE_HITS * 0.8)]
-    tracks = first_hits(sample_of(whole, settings, _SAMPLE_HITS, longest), longest)
-    values = np.array([0.0, 1e-3, -1e-3, unbounded(float(start.correlation)) + 1e-3])
-    if (stride := len(tracks) // _FIRST_TRACKS) > 1:  # a few tracks come close, and cheaply
-        with suppress(InputError):  # others may still be fitted
-            values = _settled(tracks.take(slice(None, None, stride)), settings, values)[1][:4]
-    problem, best = _settled(tracks, settings, values)
-    values = best[:4]
-
-    covariance, response, curvature = problem.uncertainty(best)
-    effect = np.mean(response * np.sqrt(curvature), axis=1)  # in each track's own errors
-    size = np.sqrt(effect @ covariance @ effect)
-    shifted = None
-    if size > _NEGLIGIBLE or settings.beam:
-        shifted = _with_errors(start, values + covariance @ effect / size, given.axes)
-    detector, shared_error = _with_errors(start, values, given.axes), None
-    if get_model(settings.model).energy_loss:  # the paper's model has no cells
-        detector = detector.replace(sigma_spread=_spread(problem, given.views))
-        detector, upper, share = measure_shared_errors(
-            whole, replace(settings, detector=detector), weighted=problem.bad_share > _SOME_BAD
-        )
-        shared_error = None if detector.shared_sigma is None else share * detector.shared_sigma
-        if shifted is not None or upper is not None:
-            own = shifted or detector
-            shifted = (upper or detector).replace(sigma=own.sigma, correlation=own.correlation)
-    sigma = detector.sigma
-    error, rho = np.sqrt(np.diag(covariance)), float(detector.correlation)
-    sigma_error = sigma * error[_AXES[given.axes]]
-    used = len(best) - 4, problem.hits, shared_error
-    return Calibration(detector, sigma, sigma_error, rho, error[3] * (1 - rho**2), *used), shifted
-
-
-def _settled(
-    tracks: Tracks, settings: Settings, values: np.ndarray
-) -> tuple[ErrorProblem, np.ndarray]:
-    """Outliers and errors are found in turn. It gives the last problem, and its minimum."""
-    for _ in range(_ROUNDS):
-        detector = _with_errors(settings.detector, values, tracks.axes)
-        problem = ErrorProblem(tracks, replace(settings, detector=detector), values)
-        ends = [minimise(problem.cost, guess, problem.scale) for guess in problem.starts()]
-        best = min(ends, key=lambda end: problem.cost(end)[0]) if len(ends) > 1 else ends[0]
-        if np.abs(best[:4] - values).max() < 0.1:
-            break
-        values = best[:4]
-    return problem, best
-
-
-def _spread(problem: ErrorProblem, views: int) -> float | None:
-    """The rms of ln(error) among stretches of bunches, beyond chance. None if there is none."""
-    if problem.prepared.hits.values.count is None:
-        return None
-    with jax.enable_x64(True):
-        value, weight = map(
-            np.asarray, jax.jit(log_scatter, static_argnums=1)(problem.prepared.hits, views)
-        )
-    stretches = np.arange(0, len(value), 2 * WINDOW)
-    value, weight = (np.add.reduceat(x, stretches).ravel() for x in (weight * value, weight))
-    if (weight > 10).sum() < 10:
-        return None
-    value, chance = value[weight > 10] / weight[weight > 10], 1 / weight[weight > 10]
-    excess = np.var(value) - chance.mean() * (1 + 4 * np.sqrt(2 / len(value)))
-    return float(np.sqrt(excess) / 2) if excess > (2 * _LEAST_SPREAD) ** 2 else None
+    found = measure_bulk_errors(given, settings)
+    sigma, rho = found.detector.sigma, float(found.detector.correlation)
+    calibration = Calibration(
+        found.detector,
+        sigma,
+        sigma * found.relative_error,
+        rho,
+        found.atanh_correlation_error * (1 - rho**2),
+        found.tracks,
+        found.hits,
+        found.shared_sigma_error,
+    )
+    return calibration, found.shifted
 
 
 def _starting_errors(detector: Detector) -> Detector:
     if np.all(np.atleast_2d(detector.sigma).max(0)[: 3 if detector.is_bulk else 2] > 0):
         return detector
     return detector.with_sigma(float(np.max(detector.sigma)) or float(detector.pitch) / 30)
-
-
-def _with_errors(start: Detector, values: np.ndarray, axes: str) -> Detector:
-    correlation = bounded(values[3])
-    return start.replace(sigma=start.sigma * np.exp(values[_AXES[axes]]), correlation=correlation)

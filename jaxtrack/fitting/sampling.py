@@ -11,6 +11,9 @@ from jaxtrack.inference.status import Status
 from jaxtrack.runtime.blocks import Lanes, blocks
 from jaxtrack.tracks.container import Tracks
 
+LONGEST = 1024  # hits of a track that are used to measure each hit's own error
+WHOLE_TRACK = 100_000  # the same where a track's few long waves are needed
+NEGLIGIBLE_EFFECT = 0.1  # of the sample's uncertainty on a momentum, in that momentum's own error
 _SHORTEST = {False: 4, True: 8}  # hits of a track, in a stack and in a bulk
 _BAD_SCALE = 2  # a hit whose `scale` is above this lies in a bad stretch
 
