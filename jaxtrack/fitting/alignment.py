@@ -17,7 +17,7 @@ from jaxtrack.detector.geometry import Detector
 from jaxtrack.errors import InputError
 from jaxtrack.fitting.alignment_solver import Kind, solve
 from jaxtrack.fitting.linearised import MOVES, Linearised, curvature_in_moves, residuals
-from jaxtrack.fitting.linearised_sample import Block, LinearisedSample, Marginal
+from jaxtrack.fitting.linearised_sample import LinearisedBlock, LinearisedSample, Marginal
 from jaxtrack.fitting.settings import Settings
 from jaxtrack.fitting.stack_errors import errors_of
 from jaxtrack.runtime.blocks import Ragged
@@ -166,7 +166,7 @@ class Aligner:
         curvature = np.zeros((count, MOVES, count, MOVES))
         stride = len(sample.tracks.points) // _KEPT_RESIDUALS * 2 + 1  # odd, to keep both axes
 
-        def of_block(block: Block, _: Any) -> Any:
+        def of_block(block: LinearisedBlock, _: Any) -> Any:
             lanes, tracks = block
             real = np.asarray(tracks.real) & (np.arange(len(lanes.tracks)) < lanes.used)
             part, own = self._part_of_each_hit(sample, block), strength[lanes.tracks]
@@ -197,7 +197,7 @@ class Aligner:
         seen = Residuals(*map(np.concatenate, each))
         return (square + square.T) / 2, np.sum(gradients, 0).ravel(), seen
 
-    def _part_of_each_hit(self, sample: LinearisedSample, block: Block) -> np.ndarray:
+    def _part_of_each_hit(self, sample: LinearisedSample, block: LinearisedBlock) -> np.ndarray:
         if not self.given.is_bulk:
             return np.searchsorted(self.parts, np.asarray(block.tracks.hits.layer))
         tracks, order = sample.tracks, np.argsort(self.given.modules)

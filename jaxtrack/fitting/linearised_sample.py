@@ -27,7 +27,7 @@ _WILD = 0.005  # the share of tracks at either end that the spectrum need not re
 _SHAPE_COST = 1e5  # padded rows
 
 
-class Block(NamedTuple):
+class LinearisedBlock(NamedTuple):
     lanes: Lanes
     tracks: Linearised
 
@@ -63,24 +63,24 @@ class LinearisedSample:
         self.options = replace(run.options, bunching=False)
         tasks = blocks_by_hypothesis(choice, counts, np.asarray(lengths), run.devices[0].platform)
 
-        def block(task: Any, device: Any) -> Block:
+        def block(task: Any, device: Any) -> LinearisedBlock:
             lanes, number = task
             found = number, log_p[lanes.tracks], self.direction[:, lanes.tracks]
             raw = hits.block(lanes)  # type: ignore[attr-defined]
-            return Block(lanes, linearise(self.options, run.setups[device], raw, *found))
+            return LinearisedBlock(lanes, linearise(self.options, run.setups[device], raw, *found))
 
         self.blocks = list(on_devices(block, tasks, run.devices))
         self.strength = self.for_each_track(lambda block, _: block.tracks.strength)
 
-    def map(self, work: Callable[[Block, Any], Any]) -> Iterator[Any]:
+    def map(self, work: Callable[[LinearisedBlock, Any], Any]) -> Iterator[Any]:
         """`work(block, the setup on its device)` for each block."""
 
-        def on_device(block: Block, device: Any) -> Any:
+        def on_device(block: LinearisedBlock, device: Any) -> Any:
             return jax.device_get(work(block, self.run.setups[device]))
 
         return on_devices(on_device, self.blocks, self.run.devices)
 
-    def for_each_track(self, work: Callable[[Block, Any], Any]) -> np.ndarray:
+    def for_each_track(self, work: Callable[[LinearisedBlock, Any], Any]) -> np.ndarray:
         """The same, joined into one array whose last axis is the track."""
         parts = zip(self.blocks, self.map(work), strict=True)
         values = np.concatenate([x[..., : block.lanes.used] for block, x in parts], axis=-1)
@@ -128,7 +128,7 @@ class Marginal:
     def _at(self, errors: Errors, log_p: np.ndarray) -> np.ndarray:
         strength = np.exp(-2 * (log_p + self._offset))
 
-        def of_block(block: Block, setup: Any) -> Any:
+        def of_block(block: LinearisedBlock, setup: Any) -> Any:
             own = strength[:, block.lanes.tracks]
             return likelihood_with_errors(self.sample.options, setup, block.tracks, errors, own)
 

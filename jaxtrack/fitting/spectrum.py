@@ -13,7 +13,7 @@ _FLAT_TRACKS = 10  # a flat spectrum has the weight of this many tracks, so that
 _NO_WEIGHT = 1e-9
 
 
-class Spectrum(NamedTuple):
+class MomentumSpectrum(NamedTuple):
     """`posterior` is (trials, tracks), and sums to 1 for each track."""
 
     log_likelihood: float
@@ -21,7 +21,7 @@ class Spectrum(NamedTuple):
     posterior: np.ndarray
 
 
-def best_spectrum(curves: np.ndarray, start: np.ndarray | None = None) -> Spectrum:
+def best_spectrum(curves: np.ndarray, start: np.ndarray | None = None) -> MomentumSpectrum:
     """From (trials, tracks) log-likelihoods, by Wang's Newton method, JRSS B 69 (2007) 185."""
     (trials, tracks), top = curves.shape, curves.max(0)
     own, flat = np.exp(np.maximum(curves - top, -200)), _FLAT_TRACKS / (_FLAT_TRACKS + len(top))
@@ -50,7 +50,7 @@ def best_spectrum(curves: np.ndarray, start: np.ndarray | None = None) -> Spectr
         if gain < 1e-4:
             break
     posterior = ((1 - flat) * weights + flat / trials)[:, None] * own
-    return Spectrum(best + float(top.sum()), weights, posterior / posterior.sum(0))
+    return MomentumSpectrum(best + float(top.sum()), weights, posterior / posterior.sum(0))
 
 
 def mixed(weights: np.ndarray, each: np.ndarray) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""Materials, particles, detectors, scattering and energy loss. No tracks here."""
+"""Materials, particles, scattering and energy loss. No tracks here."""

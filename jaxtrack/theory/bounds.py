@@ -16,7 +16,7 @@ from jaxtrack.physics.models import get_model
 from jaxtrack.physics.particles import Particle, particle_name
 from jaxtrack.precision import as_floats, require_precision
 from jaxtrack.simulation.run import MAX_TRACKS
-from jaxtrack.theory.flight import Readout
+from jaxtrack.theory.flight import FixedChoices
 from jaxtrack.theory.gaussian import Resolution, exact_resolution
 from jaxtrack.theory.tails import Experiment, SimulatedResolution
 
@@ -101,7 +101,7 @@ def resolution(  # type: ignore[misc]
     options = Options.of(detector, physics, count(views, "views", high=2), precision)
     if detector.strips and not options.coupled:
         raise InputError("What strips measure follows from their angles: leave out views.")
-    readout = Readout(
+    fixed = FixedChoices(
         hits_in(detector, n_hits),
         options.views,
         options.correlated,
@@ -109,7 +109,7 @@ def resolution(  # type: ignore[misc]
         physics.thin_scatterers,
         options.coupled,
     )
-    layers = readout.n_hits if detector.is_bulk else len(detector.active)
+    layers = fixed.n_hits if detector.is_bulk else len(detector.active)
     steepest = np.pi if detector.is_bulk else STEEPEST
     track = (
         checked_momentum(momentum),
@@ -124,13 +124,13 @@ def resolution(  # type: ignore[misc]
         raise InputError(
             "The bound with tails is simulated, and cannot be traced: use the model gaussian."
         )
-    exact = exact_resolution(readout, *as_floats((detector, tables, track), precision))
+    exact = exact_resolution(fixed, *as_floats((detector, tables, track), precision))
     if not physics.tails:
         return exact
-    if detector.is_bulk and readout.n_hits != detector.n_hits:
-        detector = detector.replace(length=readout.n_hits * detector.pitch)
+    if detector.is_bulk and fixed.n_hits != detector.n_hits:
+        detector = detector.replace(length=fixed.n_hits * detector.pitch)
     experiment = Experiment(
-        detector, physics, name, radiation, readout.views, readout.unknown_sigma, tracks, seed
+        detector, physics, name, radiation, fixed.views, fixed.unknown_sigma, tracks, seed
     )
     with jax.enable_x64(True):
         return experiment.resolution(jax.device_get(exact), *map(np.asarray, track))

@@ -33,7 +33,7 @@ class Flight(NamedTuple):
     stops: Array
 
 
-class Readout(NamedTuple):
+class FixedChoices(NamedTuple):
     """The choices that are fixed at compilation."""
 
     n_hits: int
@@ -45,11 +45,9 @@ class Readout(NamedTuple):
 
 
 def fly(
-    detector: Detector, tables: Tables, readout: Readout, p: Array, angle: Array, first: Array
+    detector: Detector, tables: Tables, fixed: FixedChoices, p: Array, angle: Array, first: Array
 ) -> Flight:
-    path, first_layer = _straight_path(
-        detector, readout, angle, first, thin=readout.thin_scatterers
-    )
+    path, first_layer = _straight_path(detector, fixed, angle, first, thin=fixed.thin_scatterers)
     strength, growth, reached = jax.jvp(
         lambda p: strength_along(tables, path.paths, p), (p,), (p,), has_aux=True
     )
@@ -82,20 +80,20 @@ def strength_along(tables: Tables, paths: Array, p: Array) -> tuple[Array, Array
 
 
 def _straight_path(
-    detector: Detector, readout: Readout, angle: Array, first: Array, *, thin: bool
+    detector: Detector, fixed: FixedChoices, angle: Array, first: Array, *, thin: bool
 ) -> tuple[Path, tuple[Array, Array]]:
     """From the first hit at or after layer `first`, padded at the end to the full length."""
     cos, sin = jnp.cos(angle), jnp.sin(angle)
-    planes = np.arange(readout.n_hits) if detector.is_bulk else np.flatnonzero(detector.active)
-    hit = (planes < first).sum() + np.arange(readout.n_hits)[:, None]
-    valid = (hit[1:] < readout.n_hits).astype(cos.dtype)
+    planes = np.arange(fixed.n_hits) if detector.is_bulk else np.flatnonzero(detector.active)
+    hit = (planes < first).sum() + np.arange(fixed.n_hits)[:, None]
+    valid = (hit[1:] < fixed.n_hits).astype(cos.dtype)
     if detector.is_bulk:
         length, sigma = detector.pitch * valid, detector.sigma + jnp.zeros_like(hit)
         matter = crossing(detector, length, None, thin=thin)
         # The paper's model puts half of a step's scattering on each of its two hits.
         first_layer = (matter.radiation_lengths[0, 0] / 2 * thin, 0 * cos)
     else:
-        layer = jnp.asarray(planes)[jnp.minimum(hit, readout.n_hits - 1)]
+        layer = jnp.asarray(planes)[jnp.minimum(hit, fixed.n_hits - 1)]
         length, sigma = jnp.diff(detector.z[layer], axis=0) / cos, detector.sigma[layer[:, 0]]
         matter = crossing(detector, length, layer, thin=thin)
         inverse = np.array([1 / own.radiation_length for own in detector.materials], cos.dtype)
@@ -104,7 +102,7 @@ def _straight_path(
 
     def in_views(sigma: Array) -> Array:
         across = [(sigma[..., 0] * cos) ** 2 + (sigma[..., 2] * sin) ** 2, sigma[..., 1] ** 2]
-        return jnp.stack(across[: readout.views], axis=-1) + SMALLEST_ERROR**2
+        return jnp.stack(across[: fixed.views], axis=-1) + SMALLEST_ERROR**2
 
     shared = None
     if detector.shared_sigma is not None:
@@ -112,31 +110,31 @@ def _straight_path(
     length = jnp.where(valid > 0, length, 1.0)
     path = Path(
         length=length,
-        rise=jnp.zeros((len(valid), readout.views), cos.dtype),
+        rise=jnp.zeros((len(valid), fixed.views), cos.dtype),
         variance=in_views(sigma),
         valid=jnp.asarray(valid),
         radiation_lengths=matter.radiation_lengths,
         lever=matter.lever * length,
         spread=matter.spread * length**2,
         paths=jnp.pad(matter.paths, [(1, 1), (0, 0)]),
-        correlation=detector.correlation * valid if readout.correlated else None,
+        correlation=detector.correlation * valid if fixed.correlated else None,
         shared=shared,
     )
     if not detector.is_bulk:
-        path = _with_stack_readings(path, detector, readout, layer[:, 0], angle)
+        path = _with_stack_readings(path, detector, fixed, layer[:, 0], angle)
     return path, first_layer
 
 
 def _with_stack_readings(
-    path: Path, detector: Detector, readout: Readout, layer: Array, angle: Array
+    path: Path, detector: Detector, fixed: FixedChoices, layer: Array, angle: Array
 ) -> Path:
     one = jnp.ones_like(path.variance[:, :1])
     cos, sin, zero = jnp.cos(angle) * one, jnp.sin(angle) * one, 0 * one
     axes = (cos, zero), (zero, one), (-sin, zero)
-    axes = tuple(jnp.concatenate(pair[: readout.views], 1) for pair in axes)  # type: ignore[assignment]
+    axes = tuple(jnp.concatenate(pair[: fixed.views], 1) for pair in axes)  # type: ignore[assignment]
     points, variance = zero * jnp.ones(3, one.dtype), detector.sigma[layer] ** 2
     hits = Hits(points, variance + SMALLEST_ERROR**2, layer)
-    if readout.coupled:
+    if fixed.coupled:
         strip = jnp.asarray(detector.strips or (False,) * len(detector.active))[layer, None]
         stereo = jnp.radians(detector.stereo[layer, None]) if detector.strips else zero
         turn = stereo + (

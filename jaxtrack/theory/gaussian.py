@@ -10,7 +10,7 @@ from jax import Array
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.physics.slowing import Tables
 from jaxtrack.theory.filtered import first_variances, information_matrix
-from jaxtrack.theory.flight import Readout, fly
+from jaxtrack.theory.flight import FixedChoices, fly
 
 
 class Resolution(NamedTuple):
@@ -60,16 +60,16 @@ class Resolution(NamedTuple):
 
 @partial(jax.jit, static_argnums=0)
 def exact_resolution(
-    readout: Readout, detector: Detector, tables: Tables, track: tuple[Array, ...]
+    fixed: FixedChoices, detector: Detector, tables: Tables, track: tuple[Array, ...]
 ) -> Resolution:
     """For each momentum, angle and first layer of `track`, which broadcast."""
 
     def one(p: Array, angle: Array, first: Array) -> Resolution:
-        flight = fly(detector, tables, readout, p, angle, first)
+        flight = fly(detector, tables, fixed, p, angle, first)
         n_hits = flight.path.valid.sum().astype(int) + 1
-        matrix = information_matrix(flight, 1 + readout.unknown_sigma)
+        matrix = information_matrix(flight, 1 + fixed.unknown_sigma)
         information = matrix[0, 0]
-        if readout.unknown_sigma:
+        if fixed.unknown_sigma:
             taken = matrix[0, 1] ** 2 / jnp.where(n_hits > 3, matrix[1, 1] + 1e-30, 1)
             information = jnp.where(n_hits > 3, information - taken, 0)
         known = information > 0

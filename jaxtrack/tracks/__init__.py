@@ -1,1 +1,1 @@
-"""Tracks in memory: the container, cleaning, ordering, unrolling and the simulator."""
+"""Tracks in memory: the container, cleaning, ordering, bunching and unrolling."""
