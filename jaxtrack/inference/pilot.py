@@ -10,13 +10,13 @@ from jaxtyping import Float, Int
 
 from jaxtrack.inference.energy_loss import by_range
 from jaxtrack.inference.interpolation import Samples
-from jaxtrack.inference.outliers import judge
+from jaxtrack.inference.outliers import Verdict, judge
 from jaxtrack.inference.posterior import Interval, Posterior, ScatteringFit
 from jaxtrack.inference.preparation import Judgement, Selection, has_too_few
 from jaxtrack.inference.search import EDGE, Found, by_autodiff, by_differences, rough_peak, search
 from jaxtrack.inference.setup import Hypothesis, Options, Setup
 from jaxtrack.inference.status import Status
-from jaxtrack.inference.trajectory import Trajectory, follow
+from jaxtrack.inference.trajectory import Evidence, Trajectory, follow
 from jaxtrack.inference.turning_back import CURLING, left_out
 from jaxtrack.numerics import pick, rounded_to, running_sum
 from jaxtrack.tracks.cells import Cells, merge
@@ -25,7 +25,7 @@ from jaxtrack.tracks.path import Path
 from jaxtrack.tracks.rows import Rows, taken
 
 _REFITS = 4
-_MATERIAL_CHANGE = 4.0  # summed over a track, of ln(scale): less is not worth another fit
+_NOTABLE_CHANGE = 4.0  # summed over a track, of ln(scale): less is not worth another fit
 _GRID_POINTS = 12
 _DIFFERENCE = 2e-3  # in log_p, for the derivatives
 _PILOT_STEP = 1 / 64  # in log_p: all that later stages need of a pilot
@@ -86,26 +86,40 @@ def fit_pilot(
     if options.model.tails:
         cells = merge(path, strength)
         cells = cells._replace(sums=cells.sums._replace(n=cells.sums.n * (status == Status.ok)))
-        if setup.detector.sigma_spread is None:
-            verdict = judge(hits, path, strength, evidence)
-        else:  # where errors vary, a first fit takes its bad stretches for scattering
-            first = (selection.rounds == 0) & (setup.detector.sigma_spread > 0)
-            verdict = judge(hits, path, strength * jnp.where(first, 0.1, 1), None)
+        verdict = _verdict(setup, selection.rounds, hits, path, strength, evidence)
         dropped |= verdict.outliers & ~disordered
         if segment is not None and scale is not None:
-            breaks, better = taken((jnp.asarray(verdict.breaks), jnp.asarray(verdict.scale)), rank)
-            breaks, better = (
-                breaks & kept & ~disordered,
-                jnp.where(kept & ~disordered, better, scale),
+            segment, scale, changed = _with_breaks_and_scales(
+                Judgement(kept, segment, scale), verdict, rank, disordered, selection.rounds
             )
-            change = jnp.where(kept, jnp.abs(jnp.log(better / scale)), 0).sum(0)
-            changed = breaks.any(0) | (change > _MATERIAL_CHANGE * (1 + selection.rounds))
-            segment, scale = segment + running_sum(breaks.astype(segment.dtype)), better
     dropped = taken(dropped, rank) & kept
     judged = Rows(Judgement(kept & ~dropped, segment, scale), points.n)
     again = usable & (changed | dropped.any(0)) & (selection.rounds < _REFITS)
     pilot = Pilot(status, selection, trajectory, cells, likeliest, *each)
     return pilot, Selection(judged, selection.cut_short | cut, selection.rounds + 1), again
+
+
+def _verdict(
+    setup: Setup, rounds: Array, hits: Rows[Hits], path: Path, strength: Array, evidence: Evidence
+) -> Verdict:
+    if setup.detector.sigma_spread is None:
+        return judge(hits, path, strength, evidence)
+    # Where errors vary, a first fit takes its bad stretches for scattering.
+    first = (rounds == 0) & (setup.detector.sigma_spread > 0)
+    return judge(hits, path, strength * jnp.where(first, 0.1, 1), None)
+
+
+def _with_breaks_and_scales(
+    points: Judgement, verdict: Verdict, rank: Array, disordered: Array, rounds: Array
+) -> tuple[Array, Array, Array]:
+    """The points' new segments and scales, and which tracks change enough for another fit."""
+    kept, segment, scale = points
+    assert segment is not None and scale is not None
+    breaks, better = taken((jnp.asarray(verdict.breaks), jnp.asarray(verdict.scale)), rank)
+    breaks, better = breaks & kept & ~disordered, jnp.where(kept & ~disordered, better, scale)
+    change = jnp.where(kept, jnp.abs(jnp.log(better / scale)), 0).sum(0)
+    changed = breaks.any(0) | (change > _NOTABLE_CHANGE * (1 + rounds))
+    return segment + running_sum(breaks.astype(segment.dtype)), better, changed
 
 
 def _under_hypothesis(options: Options, is_bulk: bool, path: Path, hypothesis: Hypothesis) -> Any:
