@@ -43,7 +43,7 @@ class ErrorProblem:
                 "No track can be fitted, so the hit errors cannot be measured: run the fit with a"
                 " stated error to see why."
             )
-        self.choice = pilot.likeliest[usable]
+        self.choice = np.asarray(pilot.likeliest)[usable]
         log_p, limits = (x[self.choice, ..., usable] for x in (pilot.log_p, pilot.limits))
         judged = for_each_hit(prepared, pilot.selection.points)
         good = good_hits(judged)
