@@ -56,7 +56,8 @@ def beam_row(chunks: Iterable[Columns], settings: Settings, summary: Summary) ->
             high = log_p + np.hypot(high - log_p, other.log_p - log_p)
         else:
             low -= abs(other.low - low)
-    if beam.is_mixed and not summary.is_misaligned:
+    is_biased = summary.is_biased(settings)
+    if beam.is_mixed and not is_biased:
         warnings.warn(
             f"The tracks do not share one momentum: about {beam.background:.0%} lie far from the"
             f" rest, whose momenta spread by {beam.spread:.0%}. Check the hit errors and the"
@@ -64,7 +65,7 @@ def beam_row(chunks: Iterable[Columns], settings: Settings, summary: Summary) ->
             InputWarning,
             stacklevel=3,
         )
-    is_poor = beam.is_mixed or summary.is_misaligned
+    is_poor = beam.is_mixed or is_biased
     status = "poor_fit" if is_poor else "ok" if np.isfinite(log_p) else "straight"
     row = dict(zip(("p", "p_low", "p_high"), np.exp([log_p, low, high]), strict=True))
     row |= {"status": status, "n_tracks": beam.tracks}

@@ -5,6 +5,7 @@ import numpy as np
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.errors import InputError
 from jaxtrack.tracks.container import Tracks
+from jaxtrack.tracks.layers import layer_edges
 
 _ON_PLANE = 0.02  # of the pitch, beyond a layer's faces
 _MOST_STRETCH = 0.2  # of the whole stack: more is a wrong unit or the wrong detector
@@ -19,8 +20,7 @@ def placed_on_hits(detector: Detector, tracks: Tracks) -> Detector:
     offset = depths.min() - faces[0] if detector.floating else 0.0
     found = np.unique(depths)
     if len(found) != len(active):
-        edges = (faces[1:] + faces[:-1] + thickness[:-1]) / 2
-        layer = np.searchsorted(edges + offset, depths)
+        layer = np.searchsorted(layer_edges(faces, thickness) + offset, depths)
         seen, starts = np.unique(np.sort(layer), return_index=True)
         medians = [np.median(own) for own in np.split(np.sort(depths), starts[1:])]
         found = faces + np.interp(faces, faces[seen], medians - faces[seen])

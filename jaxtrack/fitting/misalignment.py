@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.tracks.container import Tracks
+from jaxtrack.tracks.layers import layer_edges
 
 _MOST_HITS, _FEWEST_KINKS = 20_000, 10  # in a sample, and on one layer
 _STRIDES = (1, 3, 9, 27)  # in layers: a smooth misalignment shows only between distant ones
@@ -38,9 +39,7 @@ def kink_regressions(tracks: Tracks, detector: Detector) -> list[list[float]]:
     faces, known = detector.z[active], np.isfinite(z)
     if detector.floating and known.any():
         z = z - z[known].min() + faces[0]
-    layer = active[
-        np.searchsorted((faces[1:] + faces[:-1] + detector.thickness[active][:-1]) / 2, z)
-    ]
+    layer = active[np.searchsorted(layer_edges(faces, detector.thickness[active]), z)]
     owner = np.repeat(np.arange(len(tracks)), tracks.n_hits)
     totals = np.zeros((len(_STRIDES), 3))
     with np.errstate(all="ignore"):

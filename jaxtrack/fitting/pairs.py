@@ -15,6 +15,7 @@ from jaxtrack.physics.scattering import SCATTERING_CONSTANT
 from jaxtrack.tracks.columns import is_key, is_track_key
 from jaxtrack.tracks.container import Tracks
 from jaxtrack.tracks.keys import track_numbers
+from jaxtrack.tracks.layers import layer_edges
 
 NOT_A_PAIR = "not_a_pair"
 # Hard scatters and radiated photons give both errors of a track long tails, which are taken as
@@ -64,7 +65,7 @@ def matter_before(tracks: Tracks, direction_z: np.ndarray, detector: Detector) -
     else:
         ends = np.append(tracks.points[:, 2], 0)[[tracks.offsets[:-1], tracks.offsets[1:] - 1]]
         start = np.where(direction_z > 0, ends.min(0), ends.max(0))
-        plane = np.searchsorted((z[active][1:] + (z + thickness)[active][:-1]) / 2, start)
+        plane = np.searchsorted(layer_edges(z[active], thickness[active]), start)
         crossed = between[plane + (direction_z < 0)]
     return crossed / np.maximum(np.abs(direction_z), 0.01)
 

@@ -91,10 +91,9 @@ class Summary:
         slopes = SLOPES_IGNORED if self.unused_slopes else None
         return [text for text in (unit, cause, pile_up, slopes) if text]
 
-    @property
-    def is_misaligned(self) -> bool:
-        """Whether tracks share more of their kinks than chance gives, and enough to matter."""
-        return shared_part(self.kinks) > 0
+    def is_biased(self, settings: Settings) -> bool:
+        """Whether a warning says that the tracks' momenta are off together."""
+        return bool(self._out_of_place() or self._cause(settings))
 
     def _out_of_place(self) -> str | None:
         if self.statuses["off_plane"] > self.statuses.total() / 2:

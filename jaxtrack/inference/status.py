@@ -10,7 +10,7 @@ ADVICE = {
     "too_few_hits": "Fewer than three usable hits. There is nothing to measure.",
     "out_of_order": "The hits double back. If they are not in order of travel, use --unordered.",
     "off_plane": "A hit suits no active layer. Check the detector's z and measures, and the unit.",
-    "does_not_stop": "Said to stop, but it scatters too little for that. p is from scattering.",
+    "does_not_stop": "Said to stop, but it scatters too little, or curls. p is from scattering.",
     "failed": "The fit found no finite answer. Check the unit of length and the hit error.",
     "poor_fit": "The residuals disagree with the model, so the momentum may be wrong.",
 }

@@ -97,3 +97,9 @@ def test_an_event_is_every_key_but_the_track():
     for keys in (["track_id"], ["file", "track_id"], ["run", "event"]):
         with pytest.raises(jt.InputError, match="event\\+track"):
             event_keys(keys)
+
+
+def test_a_hit_on_the_face_between_two_touching_layers_is_on_the_later_one():
+    stack = jt.Detector.stack(z=np.arange(4) / 2, thickness=0.5, material="silicon", sigma=0.01)
+    tracks = jt.Tracks(np.array([[0, 0, 0.5], [0, 0, 1.0]]), np.array([0, 2]))
+    assert_allclose(matter_before(tracks, np.ones(1), stack), 0.5 / 9.37, rtol=1e-3)
