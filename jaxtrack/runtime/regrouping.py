@@ -18,6 +18,7 @@ from jax import Array
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.inference.setup import Options, Setup
 from jaxtrack.inference.tails import sample_likelihood
+from jaxtrack.numerics import row
 from jaxtrack.runtime import xla
 from jaxtrack.runtime.blocks import CPU_LANES, Lanes, Ragged, Shapes, blocks, single_lanes
 from jaxtrack.runtime.devices import on_devices, placed
@@ -90,13 +91,13 @@ class Regrouping:
 
 def joined(parts: Sequence[T], members: Sequence[np.ndarray]) -> T:
     """One tree from those of the tracks `members`. A track's last part is the one that counts."""
+    if len(parts) == 1 and len(members[0]) == 1:  # as in an event loop
+        return jax.tree.map(_without_padding, parts[0], is_leaf=_has_rows)
     tracks = np.concatenate(members)
     place = np.empty(tracks.max() + 1, int)
     place[tracks] = np.arange(len(tracks))
     in_order = np.array_equal(place, np.arange(len(tracks)))
     first_has_all = np.array_equal(members[0], np.arange(len(place)))
-    if in_order and len(tracks) == 1:
-        return parts[0]
 
     def join(*arrays: np.ndarray, rows: int | None = None) -> np.ndarray:
         if rows is not None:
@@ -180,6 +181,10 @@ def _with_rows(x: np.ndarray, rows: int) -> np.ndarray:
     if len(x) >= rows:
         return x[:rows]
     return np.concatenate([x, np.zeros((rows - len(x), *x.shape[1:]), x.dtype)])
+
+
+def _without_padding(x: Any) -> Any:
+    return Rows(row(x.values, slice(max(x.n.max(), 1))), x.n) if isinstance(x, Rows) else x
 
 
 def _has_rows(x: Any) -> bool:
