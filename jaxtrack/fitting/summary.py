@@ -142,7 +142,8 @@ class Summary:
             return (
                 "Tracks scatter more at their start, and less at their end, than a particle that"
                 f" slows down (mean direction_pull {self.direction_pull / self.tested:+.1f}), so"
-                " some or all seem to be reversed. Give --direction auto."
+                " some or all seem to be reversed. Give --direction auto. If they are not, the"
+                " particle loses less energy than stated: check --particle."
             )
         if shared:
             size = "larger" if high else "smaller"

@@ -69,7 +69,7 @@ class Shapes:
 
     def lengths_for(self, counts: np.ndarray) -> np.ndarray:
         waste = len(counts) * (self._reserved - counts.max())
-        if 0 <= waste <= self._spare_rows:
+        if self._reserved and 0 <= waste <= self._spare_rows:
             lengths = np.array([self._reserved])
             self._spare_rows -= waste
         else:

@@ -141,6 +141,7 @@ def test_one_long_track_does_not_pad_the_short_ones():
 
 def test_a_reserved_length_serves_until_it_has_wasted_too_much():
     shapes, counts = Shapes(), np.full(10_000, 60)
+    assert list(Shapes().lengths_for(np.zeros(3, int))) == [64]
     shapes.reserve(256)
     assert list(shapes.lengths_for(np.array([300]))) == [384]
     assert [shapes.lengths_for(counts).item() for _ in range(3)] == [256, 256, 64]
