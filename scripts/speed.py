@@ -166,7 +166,7 @@ def spine(samples: Path, tracks: int, repeats: int, **_: Any) -> Iterator[str]:
     for given in (ideal, ideal.take(np.tile(range(len(ideal)), LARGE)), ideal.take(slice(SMALL))):
         yield row("`lar_4m`", given, partial(momenta, given, lar))
     events = ideal.take(slice(EVENTS))
-    label = "`lar_4m`, one track for each call"
+    label = "`lar_4m`, one track for each call"  # its first turn makes it an event loop
     yield row(label, events, lambda: np.concatenate([momenta([one], lar) for one in events]))
     for name, unordered in (("lar_centroids", False), ("lar_voxels", True)):
         given = sample(samples, name, tracks)

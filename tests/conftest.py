@@ -7,7 +7,13 @@ import jax
 import pytest
 
 from jaxtrack.cli.group import collect_garbage_seldom
-from jaxtrack.runtime import xla
+from jaxtrack.runtime import regrouping, xla
+
+
+@pytest.fixture(autouse=True)
+def no_event_loop():
+    """The small fits of one test after another must not pass for an event loop."""
+    regrouping._SMALL_FITS.clear()
 
 
 @pytest.fixture

@@ -28,7 +28,7 @@ from jaxtrack.tracks.rows import Rows
 T = TypeVar("T")
 
 _SHAPES: dict[Any, Shapes] = defaultdict(Shapes)  # of each stage, with its options
-_FEW_TRACKS, _EVENT_LOOP = 6, 25  # after so many fits of so few in a row, many more will follow
+_FEW_TRACKS, _EVENT_LOOP = 3, 25  # after so many fits of so few in a row, many more will follow
 _SMALL_FITS: Counter[Options] = Counter()
 
 

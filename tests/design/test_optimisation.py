@@ -9,6 +9,8 @@ import jaxtrack as jt
 from jaxtrack.design import Spec, check_by_simulation, optimise
 from jaxtrack.design.problem import Problem, quick_compilation
 
+pytestmark = pytest.mark.slow
+
 PAPER = {"model": "paper", "views": 1}
 
 
@@ -56,7 +58,6 @@ def test_the_gradient_matches_finite_differences_in_uneven_stacks_of_thin_layers
     assert problem.solve(next(problem.starts())).outcome == "converged"
 
 
-@pytest.mark.slow
 def test_strips_without_scattering_are_best_at_right_angles():
     strips = stack([0, 1, 9, 10], thickness=0).replace(measures=[0, 20, 0, 20])
     spec = Spec(
@@ -101,7 +102,6 @@ def test_two_free_planes_match_a_scan_and_trade_momentum_for_angle():
     np.testing.assert_allclose(ends, [momentum.min(), angle.min()], rtol=0.01)
 
 
-@pytest.mark.slow
 def test_an_own_objective_with_a_cost_and_a_scan_of_layers():
     """Hit errors as small as the budget allows, and a thickness with a known optimum."""
 
@@ -126,7 +126,6 @@ def test_an_own_objective_with_a_cost_and_a_scan_of_layers():
     assert design.sensitivity["sigma"] == pytest.approx(1 / 16)
 
 
-@pytest.mark.slow
 def test_a_gas_matches_a_scan_over_pressure_and_whole_numbers_of_hits():
     gas = jt.get_detector("gas").replace(pitch=2)
     spec = Spec(
@@ -152,7 +151,6 @@ def test_a_gas_matches_a_scan_over_pressure_and_whole_numbers_of_hits():
     assert design.converged and design.best.objective == pytest.approx(scan.min(), rel=1e-4)
 
 
-@pytest.mark.slow
 def test_vertices_in_passive_converters_are_predicted_as_simulated(many_tracks):
     pairs = 24
     tower = jt.Detector.stack(

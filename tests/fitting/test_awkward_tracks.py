@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 import jaxtrack as jt
 from tests.fitting.samples import geant4
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxtrack.InputWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxtrack.InputWarning")]
 SPOILED = [40, 111, 200, 290]
 
 

@@ -26,6 +26,7 @@ def test_it_is_the_peak_and_the_interval_of_a_dense_likelihood(p):
     assert fit.p_high[0] - fit.p_low[0] == pytest.approx(high - low, rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_beam_whose_hit_errors_are_wrong_is_not_ok():
     hits, too_fine = beam(8000.0, 200, seed=3, planes=30), telescope(30, sigma=2e-4)
     with pytest.warns(jt.InputWarning, match="hit errors are too small"):

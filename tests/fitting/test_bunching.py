@@ -14,9 +14,8 @@ from jaxtrack.inference.preparation import prepare
 from jaxtrack.tracks.convert import as_tracks
 from tests.fitting.samples import geant4
 
-pytestmark = pytest.mark.slow
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxtrack.InputWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxtrack.InputWarning")]
 
 
 def bunched(tracks, **options):

@@ -32,6 +32,7 @@ def test_hit_errors_may_correlate_negatively():
 
 
 @pytest.mark.parametrize("model", ["paper", "moliere"])
+@pytest.mark.slow
 def test_a_nan_in_the_posterior_fails_the_fit(model):
     def prior(p):
         return jnp.where((p > 20) & (p < 5000), jnp.nan, 0.0)
@@ -41,6 +42,7 @@ def test_a_nan_in_the_posterior_fails_the_fit(model):
     assert np.isnan([fit.p, fit.p_low, fit.p_high]).all()
 
 
+@pytest.mark.slow
 def test_a_prior_follows_a_variable_that_it_reads():
     (track,), centre = short_tracks(1), np.zeros(1)
     curve, scan = dense_log_likelihood(track, 0.1), np.linspace(2, 7, 50001)

@@ -10,6 +10,8 @@ import jaxtrack as jt
 from jaxtrack.tracks.convert import as_tracks
 from tests.fitting.samples import geant4, scores
 
+pytestmark = pytest.mark.slow
+
 
 def check(fit, resolution, bias):
     got, noise = scores(fit), 3 / np.sqrt(len(fit))

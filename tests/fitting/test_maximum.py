@@ -11,7 +11,7 @@ import jaxtrack as jt
 from jaxtrack.tracks.convert import as_tracks
 from tests.fitting.samples import dense_log_likelihood, paper_track
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxtrack.InputWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxtrack.InputWarning")]
 SCAN = np.linspace(-1, 18, 1000)
 
 

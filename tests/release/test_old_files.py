@@ -83,6 +83,7 @@ def test_simulated_hits_keep_their_columns(suffix, tmp_path):
 
 
 @pytest.mark.parametrize("name", RESULTS)
+@pytest.mark.slow
 def test_a_result_keeps_its_columns_and_meaning(name, tmp_path):
     path = tmp_path / name
     run(f"fit {FITS[path.stem]}", path)

@@ -106,6 +106,7 @@ def test_an_uneven_detector_agrees_with_the_dense_covariance():
         np.testing.assert_allclose(ours, errors, 2e-4)
 
 
+@pytest.mark.slow
 def test_the_bound_is_the_variance_of_the_score_with_energy_loss():
     p, n = 110.0, 20000
     tracks = jt.simulate(UNEVEN, p, tracks=n, seed=1, model="gaussian", paraxial=True)
@@ -180,6 +181,7 @@ def test_bad_input_is_named(options, words):
         theory.resolution("silicon", **{"momentum": 50} | options)
 
 
+@pytest.mark.slow
 def test_a_bulk_has_the_gradient_of_the_closed_form():
     gas = jt.get_detector("gas")
     by_filter = jax.grad(lambda d: theory.resolution(d, 9, model="paper", n_hits=99).sigma_p_over_p)

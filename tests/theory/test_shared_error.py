@@ -7,9 +7,8 @@ from scipy.stats import multivariate_normal
 
 import jaxtrack as jt
 
-pytestmark = pytest.mark.slow
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 
 HITS, PITCH, LENGTH, P = 14, 2.0, 5.0, 200.0
 OWN, SHARED = np.array([0.03, 0.05, 0.04]), np.array([0.08, 0.04, 0.12])
