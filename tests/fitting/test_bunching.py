@@ -14,7 +14,6 @@ from jaxtrack.inference.preparation import prepare
 from jaxtrack.tracks.convert import as_tracks
 from tests.fitting.samples import geant4
 
-
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxtrack.InputWarning")]
 
 

@@ -7,7 +7,6 @@ from scipy.stats import multivariate_normal
 
 import jaxtrack as jt
 
-
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 
 HITS, PITCH, LENGTH, P = 14, 2.0, 5.0, 200.0

@@ -18,7 +18,6 @@ from jaxtrack.physics.scattering import SCATTERING_CONSTANT, moliere_constants
 from jaxtrack.physics.tails import Mixture
 from jaxtrack.theory.tails import Experiment, information_of
 
-
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 # Hits that are all but exact, on thin planes: each of the 10 inner ones shows its own kink.
 PLANES = jt.Detector.stack(
