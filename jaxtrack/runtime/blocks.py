@@ -101,11 +101,11 @@ def padded_lengths(
         coarse = padded_to(length, _COARSE_LADDER)
         if ready and max(len(members), CPU_LANES) * (ready - length) <= shape_cost / 10:
             lengths[place] = ready
-        elif max(len(members), CPU_LANES) * (coarse - length) <= shape_cost / 20 < np.inf:
-            lengths[place] = coarse
         elif len(members) * (length - members.max()) > shape_cost / 10:
             # A large sample of like tracks repays a shape of its very own.
             lengths[place] = max(-(-members.max() // 8) * 8, 8)
+        elif max(len(members), CPU_LANES) * (coarse - length) <= shape_cost / 20 < np.inf:
+            lengths[place] = coarse
     return np.unique(lengths)
 
 
