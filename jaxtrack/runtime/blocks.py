@@ -59,10 +59,6 @@ class Shapes:
         self._compiled: set[int] = set()
         self._reserved, self._spare_rows = 0, 0.0
 
-    @property
-    def compiled(self) -> np.ndarray:
-        return np.sort(tuple(self._compiled))
-
     def reserve(self, length: int) -> None:
         """Pad to this length whatever fits, until that has wasted a part of a compilation."""
         self._reserved, self._spare_rows = length, _SPARE_ROWS

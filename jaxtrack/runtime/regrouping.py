@@ -56,13 +56,29 @@ class Regrouping:
         return other
 
     def once(self, stage: Callable[..., T], *tracks: Any) -> T:
-        return self._run(stage, tracks)
+        return self._run(stage, tracks, self._lengths(stage, tracks))
 
-    def _run(self, stage: Callable[..., T], tracks: Any, *, again: bool = False) -> T:
-        leaves = jax.tree.leaves(tracks, is_leaf=_has_rows)
-        counts = next((x.n for x in leaves if _has_rows(x)), None)
-        counts = np.ones(leaves[0].shape[-1], int) if counts is None else counts
-        todo = single_lanes(counts) if self._singly else self._blocks(stage, counts, again)
+    def repeat(self, stage: Callable[..., tuple[T, Any, Any]], choices: Any, *tracks: Any) -> T:
+        lengths = self._lengths(stage, (choices, *tracks))  # later rounds compile nothing new
+        result, choices, again = self._run(stage, (choices, *tracks), lengths)
+        parts, members = [result], [np.arange(len(again))]
+        while again.any():
+            choices, tracks = _selected((choices, tracks), np.flatnonzero(again))
+            members.append(members[-1][again])
+            result, choices, again = self._run(stage, (choices, *tracks), lengths)
+            parts.append(result)
+        return joined(parts, members)
+
+    def _lengths(self, stage: Callable[..., Any], tracks: Any) -> np.ndarray | None:
+        """Of the blocks. None if each track goes alone."""
+        return None if self._singly else _SHAPES[stage, self.options].lengths_for(_counts(tracks))
+
+    def _run(self, stage: Callable[..., T], tracks: Any, lengths: np.ndarray | None) -> T:
+        counts, skips_padding = _counts(tracks), stage is sample_likelihood
+        if lengths is None:
+            todo = single_lanes(counts)
+        else:
+            todo = list(blocks(counts, lengths, self.devices[0].platform, by_count=skips_padding))
 
         def work(lanes: Lanes, device: Any) -> T:
             used, block = np.int32(lanes.used), _block(tracks, lanes)
@@ -71,22 +87,6 @@ class Regrouping:
 
         parts = list(on_devices(work, todo, self.devices))
         return joined(parts, [lanes.tracks[: lanes.used] for lanes in todo])
-
-    def repeat(self, stage: Callable[..., tuple[T, Any, Any]], choices: Any, *tracks: Any) -> T:
-        result, choices, again = self.once(stage, choices, *tracks)
-        parts, members = [result], [np.arange(len(again))]
-        while again.any():
-            choices, tracks = _selected((choices, tracks), np.flatnonzero(again))
-            members.append(members[-1][again])
-            result, choices, again = self._run(stage, (choices, *tracks), again=True)
-            parts.append(result)
-        return joined(parts, members)
-
-    def _blocks(self, stage: Callable[..., Any], counts: np.ndarray, again: bool) -> list[Lanes]:
-        shapes = _SHAPES[stage, self.options]
-        lengths = shapes.compiled if again else shapes.lengths_for(counts)
-        skips_padding = stage is sample_likelihood
-        return list(blocks(counts, lengths, self.devices[0].platform, by_count=skips_padding))
 
 
 def joined(parts: Sequence[T], members: Sequence[np.ndarray]) -> T:
@@ -185,6 +185,13 @@ def _with_rows(x: np.ndarray, rows: int) -> np.ndarray:
 
 def _without_padding(x: Any) -> Any:
     return Rows(row(x.values, slice(max(x.n.max(), 1))), x.n) if isinstance(x, Rows) else x
+
+
+def _counts(tracks: Any) -> np.ndarray:
+    """The rows of each track, or 1 if it has only single numbers."""
+    leaves = jax.tree.leaves(tracks, is_leaf=_has_rows)
+    counts = next((x.n for x in leaves if _has_rows(x)), None)
+    return np.ones(leaves[0].shape[-1], int) if counts is None else counts
 
 
 def _has_rows(x: Any) -> bool:
