@@ -48,12 +48,20 @@ class Residuals(NamedTuple):
 class Alignment:
     """What `calibrate(align=True)` measured. The moves themselves are in its detector.
 
-    Attributes:
-        shift_error: (layers or modules, 3) the standard deviation of `detector.shift`, in cm.
-        rotation_error: (layers,) that of `detector.rotation`, in degrees. None in a bulk.
-        before, after: residuals with the detector as it was given, and as it is now.
-        fitted_share: of the tracks' degrees of freedom, which the alignment has used up.
-        converged: whether the last round moved nothing by more than its error.
+    Attributes
+    ----------
+    shift_error : (layers or modules, 3) array
+        The standard deviation of `detector.shift`, in cm.
+    rotation_error : (layers,) array or None
+        That of `detector.rotation`, in degrees. None in a bulk.
+    before, after : Residuals
+        With the detector as it was given, and as it is now.
+    fitted_share : float
+        Of the tracks' degrees of freedom, which the alignment has used up.
+    converged : bool
+        Whether the last round moved nothing by more than its error.
+    tracks : int
+        How many were used.
     """
 
     shift_error: np.ndarray

@@ -45,14 +45,22 @@ _ROUNDS = 4  # of measuring errors and then the alignment
 class Calibration:
     """Measured hit errors, each with its standard deviation.
 
-    Attributes:
-        detector: with those errors. `detector.to_toml()` is its file.
-        sigma, sigma_error: along x, y and z in cm. In a stack, the mean over active layers.
-        tracks, hits: how many were used.
-        shared_sigma_error: the uncertainty of `detector.shared_sigma`, if one was found.
-        slope, slope_error: if the hits give slopes, the mean `sigma_slope` and its growth along
-            and across the azimuth.
-        alignment: its errors and residuals, if it was measured.
+    Attributes
+    ----------
+    detector : Detector
+        With those errors. `detector.to_toml()` is its file.
+    sigma, sigma_error : (3,) array
+        Along x, y and z in cm. In a stack, the mean over active layers.
+    correlation, correlation_error : float
+        Of the errors of neighbouring hits.
+    tracks, hits : int
+        How many were used.
+    shared_sigma_error : (3,) array or None
+        The uncertainty of `detector.shared_sigma` in cm, if one was found.
+    slope, slope_error : (3,) array or None
+        If the hits give slopes, the mean `sigma_slope` and its growth along and across the azimuth.
+    alignment : Alignment or None
+        Its errors and residuals, if it was measured.
     """
 
     detector: Detector
