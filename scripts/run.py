@@ -3,6 +3,7 @@
     python3 scripts/run.py example
     python3 scripts/run.py test [pytest's arguments]    # without the slow tests, unless -m says so
     python3 scripts/run.py site                         # into build/site
+    python3 scripts/run.py install                      # all that those need, and no more
 
 It needs only Python 3.11 or later, and installs again only when pyproject.toml has changed.
 """
@@ -30,6 +31,9 @@ def main(arguments: "list[str]") -> int:
     if arguments[:1] == ["test"]:
         install("[dev]")
         return python("-m", "pytest", "-n", "2", "-m", "not slow", *arguments[1:])
+    if arguments == ["install"]:
+        install("[dev,docs]")
+        return 0
     if arguments == ["site"]:
         install("[dev,docs]")
         return python("-m", "sphinx", "-q", "-W", "-E", "-c", "docs/site", ".", "build/site")

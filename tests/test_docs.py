@@ -19,8 +19,13 @@ def blocks(page, kinds):
     return re.findall(rf"^```({kinds})\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
+def case(page):
+    marks = pytest.mark.costly if page.stem in ("design", "gradients", "plots", "theory") else ()
+    return pytest.param(page, id=page.stem, marks=marks)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "sh|python")], ids=lambda p: p.stem)
+@pytest.mark.parametrize("page", [case(page) for page in PAGES if blocks(page, "sh|python")])
 def test_examples_run(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)

@@ -43,7 +43,10 @@ def spread_over_bound(detector, momenta, random, tracks=400_000):
     return (high - low) / 2
 
 
-@pytest.mark.parametrize("name", ["telescope", "gas_tpc", "readout"])
+@pytest.mark.parametrize(
+    "name",
+    ["telescope", *(pytest.param(x, marks=pytest.mark.costly) for x in ("gas_tpc", "readout"))],
+)
 def test_the_gain_is_measured_as_predicted(name, many_tracks):
     design = optimise(EXAMPLES / f"{name}.toml")
     assert design.converged and design.gain > 1.05

@@ -61,6 +61,7 @@ def gradient():
     return jit(jax.grad(total, (0, 1), has_aux=True))
 
 
+@pytest.mark.costly
 def test_it_equals_fit_in_a_stack(hits, gradient):
     fit = jt.fit(hits, STACK)
     assert list(fit.status[GOOD - 1 :]) == ["ok", "straight", *["too_few_hits"] * 2, "out_of_order"]
@@ -107,6 +108,7 @@ def test_forward_mode_equals_reverse_mode(hits, gradient):
     np.testing.assert_allclose(jit(jax.jacfwd(log_momentum))(STACK.sigma), expected, atol=1e-6)
 
 
+@pytest.mark.costly
 def test_the_likelihood_is_the_curve_of_a_fit_with_a_flat_prior(hits):
     """With a prior, the fit maximises the likelihood itself, with no correction of its median."""
     seen = jt.examine(hits[0], STACK, prior=jnp.zeros_like)
