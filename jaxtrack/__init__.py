@@ -12,7 +12,7 @@ _PUBLIC = {
     "get_detector": "detector.presets",
     "Fit": "fitting.result",
     "fit": "fitting.fit",
-    "calibrate": "fitting.calibration",
+    "calibrate": "calibration.calibrate",
     "examine": "fitting.examine",
     "estimate_momentum": "inference.single_track",
     "log_likelihood": "inference.single_track",
@@ -31,11 +31,11 @@ if TYPE_CHECKING:  # what editors and type checkers see instead
     from jaxtrack import design as design
     from jaxtrack import plot as plot
     from jaxtrack import theory as theory
+    from jaxtrack.calibration.calibrate import calibrate as calibrate
     from jaxtrack.detector.geometry import Detector as Detector
     from jaxtrack.detector.presets import get_detector as get_detector
     from jaxtrack.errors import InputError as InputError
     from jaxtrack.errors import InputWarning as InputWarning
-    from jaxtrack.fitting.calibration import calibrate as calibrate
     from jaxtrack.fitting.examine import examine as examine
     from jaxtrack.fitting.fit import fit as fit
     from jaxtrack.fitting.result import Fit as Fit

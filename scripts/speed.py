@@ -26,11 +26,11 @@ import numpy as np
 import jaxtrack as jt
 from jaxtrack.inference.setup import Options
 from jaxtrack.kalman.filter import log_likelihood
+from jaxtrack.measurements.series import Series, Steps
 from jaxtrack.physics.models import PAPER
 from jaxtrack.runtime.devices import cores
 from jaxtrack.runtime.kernel import Kernel
 from jaxtrack.tracks.container import Tracks
-from jaxtrack.tracks.series import Series, Steps
 from scripts import peers
 from scripts.device_work import kernel_times, steps_in_one_block
 from scripts.score import score

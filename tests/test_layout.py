@@ -9,8 +9,9 @@ import pytest
 PACKAGE = Path(__file__).parent.parent / "jaxtrack"
 # Each folder may import only from itself and from those before it.
 ORDER = (
-    *("physics", "detector", "kalman", "tracks", "simulation", "inference", "theory"),
-    *("runtime", "fitting", "design", "io", "jobs", "plot", "cli"),
+    *("physics", "detector", "kalman", "tracks", "tables", "ordering", "measurements"),
+    *("simulation", "inference", "theory", "runtime", "calibration", "fitting"),
+    *("design", "io", "jobs", "plot", "cli"),
 )
 # These offer the whole package, so they come last. All other top-level files come first.
 ENTRY_POINTS = ("jaxtrack", "jaxtrack.__main__")

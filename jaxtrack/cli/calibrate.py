@@ -34,13 +34,13 @@ def command(
     if plot is not None and not align:
         raise InputError("--plot shows what alignment has changed: give --align too.")
 
+    from jaxtrack.calibration.calibrate import calibrated
     from jaxtrack.cli.running import progress_bar
-    from jaxtrack.fitting.calibration import calibrated
-    from jaxtrack.fitting.settings import Settings
     from jaxtrack.io.atomic import atomic_path, check_destination
     from jaxtrack.jobs.local import ThisProcess
     from jaxtrack.jobs.run import Run
     from jaxtrack.jobs.work import Inputs
+    from jaxtrack.runtime.settings import Settings
 
     protected = [*hits, *detector_files(options["detector"])]
     place = check_destination(output, protected)

@@ -15,10 +15,10 @@ from jaxtrack.cli.reading import reading_options
 from jaxtrack.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
-    from jaxtrack.fitting.settings import Settings
     from jaxtrack.jobs.run import Run
     from jaxtrack.jobs.work import Workers
     from jaxtrack.plot.report.writing import Report
+    from jaxtrack.runtime.settings import Settings
 
 
 @click.command("fit")

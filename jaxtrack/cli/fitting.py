@@ -7,7 +7,7 @@ import click
 from jaxtrack.cli.reading import Command
 
 if TYPE_CHECKING:
-    from jaxtrack.fitting.settings import Settings
+    from jaxtrack.runtime.settings import Settings
 
 
 def hit_errors(

@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 import click
 
 from jaxtrack.errors import InputError
-from jaxtrack.tracks.columns import parse_columns
-from jaxtrack.tracks.units import axis_factors
+from jaxtrack.tables.columns import parse_columns
+from jaxtrack.tables.units import axis_factors
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 

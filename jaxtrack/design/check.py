@@ -11,8 +11,8 @@ from jaxtrack.design.spec import Spec
 from jaxtrack.detector.checks import OF_LAYERS
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.fitting.fit import fit_columns
-from jaxtrack.fitting.settings import Settings
 from jaxtrack.physics.checks import count
+from jaxtrack.runtime.settings import Settings
 from jaxtrack.simulation.run import simulate
 from jaxtrack.tracks.container import Tracks, joined_hits
 

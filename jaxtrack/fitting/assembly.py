@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from jaxtrack.fitting.estimating import axis_order
 from jaxtrack.fitting.result import Columns, with_keys
-from jaxtrack.fitting.settings import Settings
 from jaxtrack.inference.conclusion import Alternatives, Result
 from jaxtrack.inference.posterior import Interval
 from jaxtrack.inference.status import WORDS
 from jaxtrack.numerics import row
+from jaxtrack.runtime.estimating import axis_order
+from jaxtrack.runtime.settings import Settings
 from jaxtrack.tracks.container import Tracks
 
 

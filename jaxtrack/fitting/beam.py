@@ -15,9 +15,9 @@ from scipy.optimize import brentq, minimize_scalar
 from jaxtrack.errors import InputError, InputWarning
 from jaxtrack.fitting.beam_curves import SHIFTED, TrackLikelihoods, curve_rows
 from jaxtrack.fitting.result import Columns
-from jaxtrack.fitting.settings import Settings
 from jaxtrack.fitting.summary import Summary
 from jaxtrack.inference.setup import Prior
+from jaxtrack.runtime.settings import Settings
 
 _SCAN_TRACKS, _SCAN_STEP = 2000, 0.05  # for the first search, over every ln p
 _BACKGROUND = np.linspace(-5, 3, 41)  # its momenta, in ln p about the beam's

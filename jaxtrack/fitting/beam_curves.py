@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtrack.fitting.curves import Curves, nodes_between
 from jaxtrack.fitting.result import Columns
 from jaxtrack.inference.conclusion import Result
+from jaxtrack.inference.curves import Curves, nodes_between
 from jaxtrack.inference.estimator import Estimate
 from jaxtrack.inference.posterior import Posterior
 from jaxtrack.inference.runner import Runner
 from jaxtrack.inference.setup import Hypothesis, Options, Setup
 from jaxtrack.inference.tails import posterior_of
-from jaxtrack.tracks.cells import Cells
+from jaxtrack.measurements.cells import Cells
 
 _NODES = 16
 CURVE_COLUMNS = tuple(f"beam_curve_{row}" for row in range(_NODES + 3))

@@ -10,15 +10,15 @@ import numpy as np
 from jaxtrack.detector.presets import DetectorLike
 from jaxtrack.errors import InputError
 from jaxtrack.fitting.assembly import assemble
-from jaxtrack.fitting.estimating import axis_order, block_of, cleaned, for_each_hit, runner_for
 from jaxtrack.fitting.fit import fit_columns, settings_for
 from jaxtrack.fitting.result import Fit
-from jaxtrack.fitting.settings import Settings
 from jaxtrack.inference.details import log_posterior_curve, states_at_hits
 from jaxtrack.inference.estimator import estimate
 from jaxtrack.numerics import row
+from jaxtrack.runtime.estimating import axis_order, block_of, cleaned, for_each_hit, runner_for
+from jaxtrack.runtime.settings import Settings
+from jaxtrack.tables.convert import as_tracks
 from jaxtrack.tracks.container import Tracks
-from jaxtrack.tracks.convert import as_tracks
 from jaxtrack.tracks.planes import with_plane_z
 
 _CURVE_POINTS = 200

@@ -11,16 +11,16 @@ from jaxtrack.detector.presets import DetectorLike
 from jaxtrack.errors import InputError, InputWarning
 from jaxtrack.fitting.assembly import assemble
 from jaxtrack.fitting.beam_curves import CURVE_COLUMNS, SHIFTED, with_curves
-from jaxtrack.fitting.estimating import cleaned, results_of, runner_for
 from jaxtrack.fitting.pairs import event_keys, matter_before, pair_columns
 from jaxtrack.fitting.result import Columns, Fit, key_names
-from jaxtrack.fitting.settings import Settings
 from jaxtrack.fitting.summary import Summary
 from jaxtrack.inference.setup import Prior
 from jaxtrack.runtime.devices import cores, in_threads
+from jaxtrack.runtime.estimating import cleaned, results_of, runner_for
 from jaxtrack.runtime.regrouping import Regrouping
+from jaxtrack.runtime.settings import Settings
+from jaxtrack.tables.convert import as_tracks
 from jaxtrack.tracks.container import Tracks
-from jaxtrack.tracks.convert import as_tracks
 from jaxtrack.tracks.nesting import tracks_per_entry
 from jaxtrack.tracks.planes import with_plane_z
 
@@ -154,7 +154,7 @@ def settings_for(sample: Any, detector: Any, *, sigma: Any = None, **options: An
         raise InputError(
             f"sigma must be a number in cm, one for each axis, or 'fit', not {sigma!r}."
         )
-    from jaxtrack.fitting.calibration import with_measured_errors
+    from jaxtrack.calibration.calibrate import with_measured_errors
 
     settings = Settings.of(detector, **options)
     return with_measured_errors(sample(), settings)

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxtrack.detector.geometry import Detector
+from jaxtrack.measurements.layers import layer_edges
 from jaxtrack.tracks.container import Tracks
-from jaxtrack.tracks.layers import layer_edges
 
 _MOST_HITS, _FEWEST_KINKS = 20_000, 10  # in a sample, and on one layer
 _STRIDES = (1, 3, 9, 27)  # in layers: a smooth misalignment shows only between distant ones

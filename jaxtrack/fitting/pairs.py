@@ -9,13 +9,13 @@ import pyarrow as pa
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.errors import InputError
 from jaxtrack.fitting.result import Columns, key_names, with_keys
-from jaxtrack.fitting.settings import Settings
+from jaxtrack.measurements.layers import layer_edges
 from jaxtrack.physics.particles import get_particle
 from jaxtrack.physics.scattering import SCATTERING_CONSTANT
-from jaxtrack.tracks.columns import is_key, is_track_key
+from jaxtrack.runtime.settings import Settings
+from jaxtrack.tables.columns import is_key, is_track_key
+from jaxtrack.tables.keys import track_numbers
 from jaxtrack.tracks.container import Tracks
-from jaxtrack.tracks.keys import track_numbers
-from jaxtrack.tracks.layers import layer_edges
 
 NOT_A_PAIR = "not_a_pair"
 # Hard scatters and radiated photons give both errors of a track long tails, which are taken as

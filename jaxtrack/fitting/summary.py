@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxtrack.detector.geometry import Detector
 from jaxtrack.fitting.misalignment import kink_regressions, shared_part
 from jaxtrack.fitting.result import Columns, key_names
-from jaxtrack.fitting.settings import Settings
+from jaxtrack.measurements.layer_checks import SLOPES_IGNORED, unused_slopes
+from jaxtrack.runtime.settings import Settings
 from jaxtrack.tracks.container import Tracks
 
 _FEWEST_DEGREES = 40  # a shorter track's own fit takes up too much of its chi-square
@@ -21,10 +21,6 @@ _WILDEST_PULL = 6  # one wild track must not speak for all
 _NEAR_LIMIT = 1.05  # p / p_min within the straggling of the range
 _UNLIKELY, _UNLIKELY_PULL = 0.05, 1.96  # a fit probability, and the pull that is as rare
 _NOTABLE_SHARE = 0.1
-SLOPES_IGNORED = (
-    "The hits have slopes, which are ignored because the detector has no sigma_slope. Put their"
-    " error in the detector file. A rough one will do for --sigma fit or jaxtrack calibrate."
-)
 
 
 @dataclass
@@ -177,13 +173,6 @@ class Summary:
             " badly. Unless the particles stop there, their narrow intervals are wrong."
             f" {check} the particle and the material."
         )
-
-
-def unused_slopes(tracks: Tracks, detector: Detector) -> int:
-    slopes = tracks.hit_columns.get(f"t{tracks.axes[0]}")
-    if slopes is None or detector.is_bulk or detector.sigma_slope is not None:
-        return 0
-    return int(np.isfinite(slopes).sum())
 
 
 def _too_many(misfits: int, tracks: int) -> bool:

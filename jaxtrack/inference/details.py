@@ -12,12 +12,12 @@ from jaxtrack.inference.tails import curve_with_tails, posterior_of
 from jaxtrack.inference.trajectory import Evidence
 from jaxtrack.kalman.smoother import Site, smooth
 from jaxtrack.kalman.step import State
+from jaxtrack.measurements.cells import Cells
+from jaxtrack.measurements.hits import Hits, RawHits
+from jaxtrack.measurements.rows import Rows
+from jaxtrack.measurements.series import Series
+from jaxtrack.measurements.unroll import Frames
 from jaxtrack.numerics import row
-from jaxtrack.tracks.cells import Cells
-from jaxtrack.tracks.hits import Hits, RawHits
-from jaxtrack.tracks.rows import Rows
-from jaxtrack.tracks.series import Series
-from jaxtrack.tracks.unroll import Frames
 
 
 class ViewState(NamedTuple):

@@ -6,11 +6,11 @@ from jax import Array
 
 from jaxtrack.inference.posterior import Interval, Posterior
 from jaxtrack.inference.search import Found
+from jaxtrack.measurements.path import Path
 from jaxtrack.numerics import choose, running_sum
 from jaxtrack.physics.materials import Material
 from jaxtrack.physics.slowing import Tables
 from jaxtrack.physics.straggling import straggling
-from jaxtrack.tracks.path import Path
 
 _INFORMATION_PER_SCATTERING_LENGTH = 0.265  # the sum of r_k^2, for hits that are close together
 

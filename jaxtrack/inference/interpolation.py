@@ -14,8 +14,8 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxtrack.inference.search import DROP, ROUNDING, Curve, Found
+from jaxtrack.measurements.rows import taken
 from jaxtrack.numerics import choose, pick, rounded_to
-from jaxtrack.tracks.rows import taken
 
 STENCIL = 5  # samples to a polynomial
 UNSEEN = -1e30  # the curve counts as this low where it was not worth sampling

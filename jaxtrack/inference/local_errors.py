@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array
 
 from jaxtrack.kalman.smoother import Residual
+from jaxtrack.measurements.hits import Hits
+from jaxtrack.measurements.rows import Rows
 from jaxtrack.numerics import rounded_to
 from jaxtrack.precision import as_precision
-from jaxtrack.tracks.hits import Hits
-from jaxtrack.tracks.rows import Rows
 
 WINDOW = 10  # bunches on each side, over which the scatter from hit to hit is taken as steady
 _SCALES = np.array([1, 4, 16, 64, 256], np.float32)

@@ -11,9 +11,9 @@ from jax import Array
 
 from jaxtrack.inference.local_errors import error_scales
 from jaxtrack.inference.trajectory import Evidence
-from jaxtrack.tracks.hits import Hits
-from jaxtrack.tracks.path import Path
-from jaxtrack.tracks.rows import Rows
+from jaxtrack.measurements.hits import Hits
+from jaxtrack.measurements.path import Path
+from jaxtrack.measurements.rows import Rows
 
 # A good hit has a squared pull above this once in 10^4 times, with one to four measurements. It is
 # also where a 1% chance of lying anywhere within ten errors becomes the likelier explanation.

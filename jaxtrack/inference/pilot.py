@@ -17,12 +17,12 @@ from jaxtrack.inference.search import EDGE, Found, by_autodiff, by_differences, 
 from jaxtrack.inference.setup import Hypothesis, Options, Setup
 from jaxtrack.inference.status import Status
 from jaxtrack.inference.trajectory import Evidence, Trajectory, follow
-from jaxtrack.inference.turning_back import CURLING, left_out
+from jaxtrack.measurements.cells import Cells, merge
+from jaxtrack.measurements.hits import Hits
+from jaxtrack.measurements.path import Path
+from jaxtrack.measurements.rows import Rows, taken
+from jaxtrack.measurements.turning_back import CURLING, left_out
 from jaxtrack.numerics import pick, rounded_to, running_sum
-from jaxtrack.tracks.cells import Cells, merge
-from jaxtrack.tracks.hits import Hits
-from jaxtrack.tracks.path import Path
-from jaxtrack.tracks.rows import Rows, taken
 
 _REFITS = 4
 _NOTABLE_CHANGE = 4.0  # summed over a track, of ln(scale): less is not worth another fit

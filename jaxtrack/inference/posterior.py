@@ -11,12 +11,12 @@ from jaxtrack.inference.search import EDGE, Curve, Found
 from jaxtrack.inference.setup import Options, Prior
 from jaxtrack.kalman import gaussian_sum
 from jaxtrack.kalman.filter import misfit
+from jaxtrack.measurements.path import Path
 from jaxtrack.numerics import log, rounded_to
 from jaxtrack.physics.ranges import BETA_GAMMA_LIMITS
 from jaxtrack.physics.slowing import Slowing, Tables
 from jaxtrack.physics.tails import Mixture
 from jaxtrack.precision import as_precision
-from jaxtrack.tracks.path import Path
 
 # The search runs from 3 rad of scattering in each step to a track so thin (u = 0.5) that its
 # likelihood is within 1e-4 of a straight line's.

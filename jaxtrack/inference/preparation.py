@@ -11,13 +11,13 @@ from jaxtrack.detector.geometry import Detector
 from jaxtrack.inference.local_errors import own_variance
 from jaxtrack.inference.setup import Hypothesis, Options, Setup
 from jaxtrack.inference.status import Status
+from jaxtrack.measurements.bunches import bunch
+from jaxtrack.measurements.hits import SMALLEST_ERROR, Hits, RawHits
+from jaxtrack.measurements.rows import Rows, compacted
+from jaxtrack.measurements.stack_hits import stack_hits
 from jaxtrack.numerics import running_sum
 from jaxtrack.physics.slowing import scattering_strength
 from jaxtrack.precision import as_precision
-from jaxtrack.tracks.bunches import bunch
-from jaxtrack.tracks.hits import SMALLEST_ERROR, Hits, RawHits
-from jaxtrack.tracks.rows import Rows, compacted
-from jaxtrack.tracks.stack_hits import stack_hits
 
 FEWEST_HITS = 3  # two fix a line, and say nothing of scattering
 

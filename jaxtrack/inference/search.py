@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtrack.measurements.rows import taken
 from jaxtrack.numerics import choose
-from jaxtrack.tracks.rows import taken
 
 # From log_p, (trials, tracks), to values of that shape.
 Curve = Callable[[Array], Array]

@@ -11,16 +11,16 @@ from jax import Array
 from jaxtrack.detector.crossing import materials_of
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.errors import InputError
+from jaxtrack.measurements.hits import Hits
+from jaxtrack.measurements.path import Path, trace
+from jaxtrack.measurements.rows import Rows
+from jaxtrack.measurements.unroll import Unrolled
 from jaxtrack.numerics import row
 from jaxtrack.physics.checks import is_traced
 from jaxtrack.physics.materials import Material
 from jaxtrack.physics.models import Model
 from jaxtrack.physics.slowing import Tables
 from jaxtrack.precision import as_precision
-from jaxtrack.tracks.hits import Hits
-from jaxtrack.tracks.path import Path, trace
-from jaxtrack.tracks.rows import Rows
-from jaxtrack.tracks.unroll import Unrolled
 
 T = TypeVar("T")
 # The log of a prior density, as a JAX function of the momentum at the first hit.

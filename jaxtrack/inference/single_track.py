@@ -18,15 +18,15 @@ from jaxtrack.inference.likelihood import likelihood_of
 from jaxtrack.inference.preparation import FEWEST_HITS, Block
 from jaxtrack.inference.runner import InPlace
 from jaxtrack.inference.setup import Hypothesis, Options, Setup, can_bunch
+from jaxtrack.measurements.hits import RawHits
+from jaxtrack.measurements.layers import find_layers
+from jaxtrack.measurements.rows import Rows, compacted
 from jaxtrack.numerics import SHORTCUTS
 from jaxtrack.physics.checks import checked_momentum, count, is_traced
 from jaxtrack.physics.models import get_model
 from jaxtrack.physics.particles import Particle, particle_name
 from jaxtrack.precision import as_floats, require_precision
 from jaxtrack.tracks.cleaning import LARGEST_COORDINATE
-from jaxtrack.tracks.hits import RawHits
-from jaxtrack.tracks.layers import find_layers
-from jaxtrack.tracks.rows import Rows, compacted
 
 _SHORTFALL = 0.01  # the share of the track by which a range falls short at a cost of 1/2
 

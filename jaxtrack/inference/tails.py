@@ -14,9 +14,9 @@ from jaxtrack.inference.posterior import Interval, Kink, Posterior, ScatteringFi
 from jaxtrack.inference.setup import Hypothesis, Options, Setup
 from jaxtrack.inference.trajectory import Evidence
 from jaxtrack.kalman.filter import run_filter
+from jaxtrack.measurements.cells import Cells
+from jaxtrack.measurements.path import Path
 from jaxtrack.numerics import choose, pick, running_sum, with_derivatives_of
-from jaxtrack.tracks.cells import Cells
-from jaxtrack.tracks.path import Path
 
 _HARD_PULL, _KINK_PULL = 3.5, 7.0  # standard deviations of a kick, hit errors included
 

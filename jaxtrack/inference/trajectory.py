@@ -10,12 +10,12 @@ from jaxtyping import Float, Int
 
 from jaxtrack.kalman.smoother import Adjoint, Residual, Site, smooth
 from jaxtrack.kalman.step import State
+from jaxtrack.measurements.hits import Hits
+from jaxtrack.measurements.path import Path
+from jaxtrack.measurements.rows import Rows
+from jaxtrack.measurements.series import Series
+from jaxtrack.measurements.unroll import Frames
 from jaxtrack.numerics import pick, row
-from jaxtrack.tracks.hits import Hits
-from jaxtrack.tracks.path import Path
-from jaxtrack.tracks.rows import Rows
-from jaxtrack.tracks.series import Series
-from jaxtrack.tracks.unroll import Frames
 
 _LEAST_SHARE = 0.02
 

@@ -12,9 +12,9 @@ import pyarrow as pa
 
 from jaxtrack.errors import InputError
 from jaxtrack.io.source import CHUNK_HITS, Accept, Chunks, Source, explained
-from jaxtrack.tracks.arrow import as_lists, depth, leaves, table_of, to_arrow
-from jaxtrack.tracks.convert import as_tracks
-from jaxtrack.tracks.units import stated_units
+from jaxtrack.tables.arrow import as_lists, depth, leaves, table_of, to_arrow
+from jaxtrack.tables.convert import as_tracks
+from jaxtrack.tables.units import stated_units
 
 
 @dataclass(frozen=True, kw_only=True)

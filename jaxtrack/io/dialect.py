@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from jaxtrack.errors import InputError
 from jaxtrack.io.lines import blocks, decoded
 from jaxtrack.io.source import Accept
-from jaxtrack.tracks.units import ANGLES, is_unit
+from jaxtrack.tables.units import ANGLES, is_unit
 
 COMMENTS = ("#", "//", "%")
 HEADER_LINES = 1000

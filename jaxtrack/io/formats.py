@@ -8,7 +8,7 @@ from pathlib import Path
 
 from jaxtrack.errors import InputError, InputWarning, unknown
 from jaxtrack.io.source import Accept, PathLike, Source, Tables
-from jaxtrack.tracks.columns import listing
+from jaxtrack.tables.columns import listing
 
 SUFFIXES = {
     ".csv": "text",

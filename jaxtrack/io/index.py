@@ -6,9 +6,9 @@ import numpy as np
 import pyarrow as pa
 
 from jaxtrack.io.source import Source
-from jaxtrack.tracks.arrow import depth, lengths, whole
-from jaxtrack.tracks.columns import Layout
-from jaxtrack.tracks.keys import checked_key, run_starts, track_numbers
+from jaxtrack.tables.arrow import depth, lengths, whole
+from jaxtrack.tables.columns import Layout
+from jaxtrack.tables.keys import checked_key, run_starts, track_numbers
 
 
 @dataclass(frozen=True)

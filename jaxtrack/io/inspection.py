@@ -13,10 +13,10 @@ from jaxtrack.errors import InputError
 from jaxtrack.io.formats import candidates, open_tables, split_name
 from jaxtrack.io.parts import Part, plan_parts
 from jaxtrack.io.source import Source, explained, reading
-from jaxtrack.tracks.columns import SLOPES, Layout, Roles, has_positions
+from jaxtrack.tables.columns import SLOPES, Layout, Roles, has_positions
+from jaxtrack.tables.units import ANGLES, LENGTHS, MOMENTA
 from jaxtrack.tracks.container import Tracks
 from jaxtrack.tracks.markers import without_markers
-from jaxtrack.tracks.units import ANGLES, LENGTHS, MOMENTA
 
 
 def table_paths(path: str, columns: Roles) -> tuple[list[str], list[str]]:

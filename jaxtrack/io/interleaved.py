@@ -18,7 +18,7 @@ import pyarrow as pa
 from jaxtrack.errors import InputError, InputWarning
 from jaxtrack.io.parts import Part, numbers_among
 from jaxtrack.io.source import detail, reading
-from jaxtrack.tracks.groups import Groups
+from jaxtrack.ordering.groups import Groups
 
 _PASSES = 3  # a copy costs about as much as reading the file this often
 _BATCH_ROWS = 1 << 21  # each batch hashes the keys of all tracks again, so it must be large

@@ -11,9 +11,9 @@ import pyarrow as pa
 from jaxtrack.errors import InputError
 from jaxtrack.io.lines import whole_text
 from jaxtrack.io.source import Accept, Chunks, Source, Tables
-from jaxtrack.tracks.arrow import depth, leaves, to_arrow
-from jaxtrack.tracks.columns import is_key, is_track_key, plain
-from jaxtrack.tracks.units import stated_units
+from jaxtrack.tables.arrow import depth, leaves, to_arrow
+from jaxtrack.tables.columns import is_key, is_track_key, plain
+from jaxtrack.tables.units import stated_units
 
 _VALUE = re.compile(r"\S")
 

@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from jaxtrack.io.source import CHUNK_HITS, Accept, Chunks, Source, Tables
-from jaxtrack.tracks.arrow import depth, leaves, unnested
-from jaxtrack.tracks.units import WHOLE_TABLE, stated_units
+from jaxtrack.tables.arrow import depth, leaves, unnested
+from jaxtrack.tables.units import WHOLE_TABLE, stated_units
 
 
 @dataclass(frozen=True, kw_only=True)

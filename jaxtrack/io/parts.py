@@ -16,11 +16,11 @@ from jaxtrack.io.formats import open_source
 from jaxtrack.io.index import divide, scan
 from jaxtrack.io.source import Chunks, PathLike, Source, reading
 from jaxtrack.io.text import TextSource
-from jaxtrack.tracks.arrow import to_arrow, whole
-from jaxtrack.tracks.columns import Layout, Roles, find_layout, has_positions, parse_columns
+from jaxtrack.tables.arrow import to_arrow, whole
+from jaxtrack.tables.columns import Layout, Roles, find_layout, has_positions, parse_columns
+from jaxtrack.tables.keys import checked_key, track_numbers
+from jaxtrack.tables.table import check_ids_repeat, tracks_of
 from jaxtrack.tracks.container import Tracks
-from jaxtrack.tracks.keys import checked_key, track_numbers
-from jaxtrack.tracks.table import check_ids_repeat, tracks_of
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,11 @@ from jaxtrack.io.formats import open_source, split_name
 from jaxtrack.io.parts import whole_file
 from jaxtrack.io.source import PathLike, reading
 from jaxtrack.io.text import TextSource
-from jaxtrack.tracks.arrow import whole
-from jaxtrack.tracks.columns import Roles, is_key
+from jaxtrack.tables.arrow import whole
+from jaxtrack.tables.columns import Roles, is_key
+from jaxtrack.tables.hit_columns import UNKNOWN, filled
+from jaxtrack.tables.keys import checked_key, key_values
 from jaxtrack.tracks.container import Tracks, joined_hits
-from jaxtrack.tracks.hit_columns import UNKNOWN, filled
-from jaxtrack.tracks.keys import checked_key, key_values
 from jaxtrack.tracks.nesting import nested, tracks_per_entry
 
 

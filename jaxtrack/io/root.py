@@ -12,8 +12,8 @@ import pyarrow as pa
 from jaxtrack.errors import InputError, import_extra
 from jaxtrack.io.arrays import ArraySource, matrix_columns
 from jaxtrack.io.source import CHUNK_HITS, Accept, Chunks, Entries, Source, Tables, detail
-from jaxtrack.tracks.arrow import depth, leaves, table_of, to_arrow
-from jaxtrack.tracks.units import is_unit, split_unit
+from jaxtrack.tables.arrow import depth, leaves, table_of, to_arrow
+from jaxtrack.tables.units import is_unit, split_unit
 
 uproot = import_extra("uproot", "root", "ROOT")
 ak = import_extra("awkward", "root", "ROOT")

@@ -15,8 +15,8 @@ from jaxtrack.io.cells import MISSING, NotANumber, escaped, looks_cut_off, numbe
 from jaxtrack.io.dialect import Dialect, cells, find_dialect
 from jaxtrack.io.lines import blocks, decoded, is_utf8, line_number, unpacked_size
 from jaxtrack.io.source import Accept, Chunks, Source, Tables
-from jaxtrack.tracks.arrow import as_lists, lengths, whole
-from jaxtrack.tracks.units import stated_units
+from jaxtrack.tables.arrow import as_lists, lengths, whole
+from jaxtrack.tables.units import stated_units
 
 _COMMENT = re.compile(rb"^[ \t]*(?:#(?!N/A|NUM!)|//|%).*\n", re.MULTILINE)
 _EMPTY_ROW = re.compile(rb'^[ \t,;|"=+:\x1a-]*\n', re.MULTILINE)

@@ -15,9 +15,9 @@ from jaxtrack.errors import InputError, import_extra
 from jaxtrack.io.atomic import atomic_path, check_destination
 from jaxtrack.io.formats import SUFFIXES, open_source
 from jaxtrack.io.source import PathLike
-from jaxtrack.tracks.arrow import to_arrow
+from jaxtrack.tables.arrow import to_arrow
+from jaxtrack.tables.hit_columns import UNKNOWN, filled
 from jaxtrack.tracks.container import Tracks
-from jaxtrack.tracks.hit_columns import UNKNOWN, filled
 
 FORMAT_VERSION = 1
 

@@ -16,12 +16,12 @@ from typing import Any
 
 from jaxtrack._version import __version__
 from jaxtrack.errors import InputError, InputWarning, import_extra
-from jaxtrack.fitting.settings import Settings
 from jaxtrack.io import Part
 from jaxtrack.io.interleaved import with_own_copies
 from jaxtrack.io.source import detail
 from jaxtrack.jobs.signals import handling
 from jaxtrack.jobs.work import Fitted, Inputs, Outcomes, Plan, fit_part, plan_file, read_part
+from jaxtrack.runtime.settings import Settings
 
 _QUEUED = 4  # tasks for each worker thread: enough to keep it busy, and few results to hold
 _ROUNDS = 3  # how often dask may give up on a task, while no other finishes, before we do too

@@ -8,7 +8,6 @@ import pyarrow as pa
 
 from jaxtrack.errors import InputError
 from jaxtrack.fitting.result import Columns, key_names
-from jaxtrack.fitting.settings import Settings
 from jaxtrack.inference.status import WORDS
 from jaxtrack.io import Part
 from jaxtrack.io.atomic import atomic_path
@@ -16,8 +15,9 @@ from jaxtrack.io.source import CHUNK_HITS, Entries, reading
 from jaxtrack.io.writing import metadata_text
 from jaxtrack.jobs.rows import Header
 from jaxtrack.jobs.run import Run
-from jaxtrack.tracks.arrow import whole
-from jaxtrack.tracks.keys import checked_key, track_numbers
+from jaxtrack.runtime.settings import Settings
+from jaxtrack.tables.arrow import whole
+from jaxtrack.tables.keys import checked_key, track_numbers
 from jaxtrack.tracks.nesting import tracks_per_entry
 
 

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
-from jaxtrack.fitting.settings import Settings
 from jaxtrack.io import Part
 from jaxtrack.io.interleaved import with_own_copies
 from jaxtrack.jobs.work import Inputs, Outcomes, Plan, fit_part, plan_file, read_part
+from jaxtrack.runtime.settings import Settings
 
 
 class ThisProcess:

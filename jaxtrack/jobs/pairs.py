@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxtrack.fitting.pairs import pair_columns
 from jaxtrack.fitting.result import Columns, key_names
-from jaxtrack.fitting.settings import Settings
 from jaxtrack.jobs.rows import Header
 from jaxtrack.jobs.run import Run
+from jaxtrack.runtime.settings import Settings
 
 _NEEDED = ("p", "p_low", "p_high", "p_true", "status", "sigma_angle", "matter_before")
 _DIRECTION = ("direction_x", "direction_y", "direction_z")

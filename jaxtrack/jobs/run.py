@@ -11,7 +11,6 @@ from jaxtrack._version import __version__
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.errors import InputError
 from jaxtrack.fitting.result import Columns
-from jaxtrack.fitting.settings import Settings
 from jaxtrack.fitting.summary import Summary
 from jaxtrack.io import Part
 from jaxtrack.io.formats import split_name
@@ -26,6 +25,7 @@ from jaxtrack.jobs.store import (
     remove_store,
 )
 from jaxtrack.jobs.work import Fitted, Inputs, Workers, read_part
+from jaxtrack.runtime.settings import Settings
 from jaxtrack.tracks.container import Tracks
 
 

@@ -8,10 +8,10 @@ from jaxtrack.detector.geometry import Detector
 from jaxtrack.errors import InputError
 from jaxtrack.fitting.fit import fit_columns
 from jaxtrack.fitting.result import Columns
-from jaxtrack.fitting.settings import Settings
 from jaxtrack.fitting.summary import Summary
 from jaxtrack.io import Part, plan_parts, with_file_key
 from jaxtrack.io.source import reading
+from jaxtrack.runtime.settings import Settings
 from jaxtrack.tracks.container import Tracks
 from jaxtrack.tracks.planes import with_plane_z
 

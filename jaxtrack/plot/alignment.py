@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from jaxtrack.calibration.alignment import Residuals
+from jaxtrack.calibration.calibrate import Calibration
 from jaxtrack.errors import InputError
-from jaxtrack.fitting.alignment import Residuals
-from jaxtrack.fitting.calibration import Calibration
 from jaxtrack.plot.style import BLUE, GREY, RED, Figure, label, new_figure
 
 _UM = 1e4

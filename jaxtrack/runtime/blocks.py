@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxtrack.tracks.rows import Rows
+from jaxtrack.measurements.rows import Rows
 
 CPU_LANES = 64  # with fewer, LLVM unrolls the loops over them into scalar code
 # Lengths that blocks are padded to: 64, 96, 128, 192, and so on.

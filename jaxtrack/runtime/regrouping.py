@@ -18,12 +18,12 @@ from jax import Array
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.inference.setup import Options, Setup
 from jaxtrack.inference.tails import sample_likelihood
+from jaxtrack.measurements.rows import Rows
 from jaxtrack.numerics import row
 from jaxtrack.runtime import xla
 from jaxtrack.runtime.blocks import CPU_LANES, Lanes, Ragged, Shapes, blocks, single_lanes
 from jaxtrack.runtime.devices import on_devices, placed
 from jaxtrack.runtime.kernel import Kernel
-from jaxtrack.tracks.rows import Rows
 
 T = TypeVar("T")
 

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrack.kalman.filter import misfit, run_filter
+from jaxtrack.measurements.series import Series
 from jaxtrack.numerics import prepend, row
 from jaxtrack.theory.flight import Flight
-from jaxtrack.tracks.series import Series
 
 
 def information_matrix(flight: Flight, size: int) -> Array:

@@ -9,11 +9,11 @@ from jax import Array
 
 from jaxtrack.detector.crossing import crossing
 from jaxtrack.detector.geometry import Detector
+from jaxtrack.measurements.hits import SMALLEST_ERROR, Hits
+from jaxtrack.measurements.path import Path, SharedError, with_readings
+from jaxtrack.measurements.unroll import Frames
 from jaxtrack.numerics import running_sum
 from jaxtrack.physics.slowing import Tables, scattering_strength
-from jaxtrack.tracks.hits import SMALLEST_ERROR, Hits
-from jaxtrack.tracks.path import Path, SharedError, with_readings
-from jaxtrack.tracks.unroll import Frames
 
 
 class Flight(NamedTuple):

@@ -21,14 +21,14 @@ from jaxtrack.inference.preparation import prepare
 from jaxtrack.inference.setup import Hypothesis, Options, Setup
 from jaxtrack.inference.status import Status
 from jaxtrack.inference.tails import posterior_of
+from jaxtrack.measurements.cells import merge
+from jaxtrack.measurements.hits import RawHits
+from jaxtrack.measurements.rows import Rows
 from jaxtrack.numerics import row
 from jaxtrack.physics.models import Model
 from jaxtrack.simulation.run import Simulation
 from jaxtrack.theory.gaussian import Resolution
-from jaxtrack.tracks.cells import merge
 from jaxtrack.tracks.container import Tracks
-from jaxtrack.tracks.hits import RawHits
-from jaxtrack.tracks.rows import Rows
 
 _LANES = 64
 _LEAST_USABLE = 0.9  # the share of tracks below which the rest no longer stand for them all

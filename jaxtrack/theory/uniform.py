@@ -15,11 +15,11 @@ from jax.typing import ArrayLike
 from jaxtrack.detector.crossing import crossing
 from jaxtrack.detector.geometry import hits_in
 from jaxtrack.detector.presets import DetectorLike, get_detector
+from jaxtrack.measurements.hits import SMALLEST_ERROR
 from jaxtrack.physics.checks import checked_momentum, count
 from jaxtrack.physics.scattering import SCATTERING_CONSTANT
 from jaxtrack.precision import require_precision
 from jaxtrack.theory.segmented import log_alpha
-from jaxtrack.tracks.hits import SMALLEST_ERROR
 
 THICK_ABOVE, HOMOGENEOUS_BELOW = 2.5, 0.2  # the paper's u_c and x_c
 _CELL_CONSTANT = 5 ** (1 / 6) + 5 ** (-5 / 6)

@@ -1,1 +1,1 @@
-"""Tracks in memory: the container, cleaning, ordering, bunching and unrolling."""
+"""Tracks in memory: the container, and cleaning."""

@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxtrack as jt
 from jaxtrack.kalman.filter import StateSpace, misfit, run_filter
-from jaxtrack.tracks.series import Series, Steps
+from jaxtrack.measurements.series import Series, Steps
 
 PAPER: dict[str, Any] = {"model": "paper", "paraxial": True}
 # The momenta, and the number of tracks at each. The paper states neither for these scans.

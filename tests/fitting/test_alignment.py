@@ -9,7 +9,7 @@ import jaxtrack as jt
 from jaxtrack.cli import main
 from jaxtrack.fitting.misalignment import kink_regressions, shared_part
 from jaxtrack.io import write_tracks
-from jaxtrack.tracks.convert import as_tracks
+from jaxtrack.tables.convert import as_tracks
 from tests.fitting.telescope import OPTIONS, PITCH, SIGMA, beam, dense_log_likelihood, telescope
 
 P = 2000.0

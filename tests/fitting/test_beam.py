@@ -7,7 +7,7 @@ from click.testing import CliRunner
 import jaxtrack as jt
 from jaxtrack.cli import main
 from jaxtrack.io import write_tracks
-from jaxtrack.tracks.convert import as_tracks
+from jaxtrack.tables.convert import as_tracks
 from tests.fitting.telescope import OPTIONS, beam, dense_log_likelihood, telescope
 
 

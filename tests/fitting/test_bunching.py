@@ -8,10 +8,10 @@ import pytest
 from scipy.signal import lfilter
 
 import jaxtrack as jt
-from jaxtrack.fitting.estimating import block_of, runner_for
-from jaxtrack.fitting.settings import Settings
 from jaxtrack.inference.preparation import prepare
-from jaxtrack.tracks.convert import as_tracks
+from jaxtrack.runtime.estimating import block_of, runner_for
+from jaxtrack.runtime.settings import Settings
+from jaxtrack.tables.convert import as_tracks
 from tests.fitting.samples import geant4
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxtrack.InputWarning")]

@@ -10,22 +10,22 @@ import numpy as np
 import pytest
 
 import jaxtrack as jt
-from jaxtrack.fitting import error_likelihood
-from jaxtrack.fitting.estimating import runner_for
-from jaxtrack.fitting.settings import Settings
-from jaxtrack.fitting.shared_errors import likelihood_of_cells
+from jaxtrack.calibration import error_likelihood
+from jaxtrack.calibration.shared_errors import likelihood_of_cells
 from jaxtrack.inference.estimator import estimate
 from jaxtrack.inference.preparation import Block
 from jaxtrack.inference.runner import InPlace
 from jaxtrack.inference.setup import Options
 from jaxtrack.inference.tails import fit_with_tails
+from jaxtrack.measurements.hits import RawHits
+from jaxtrack.measurements.rows import Rows
 from jaxtrack.physics.models import MOLIERE, PAPER
 from jaxtrack.runtime import xla
 from jaxtrack.runtime.blocks import Shapes, blocks, padded_lengths
+from jaxtrack.runtime.estimating import runner_for
 from jaxtrack.runtime.kernel import Kernel
 from jaxtrack.runtime.regrouping import kernel_of
-from jaxtrack.tracks.hits import RawHits
-from jaxtrack.tracks.rows import Rows
+from jaxtrack.runtime.settings import Settings
 from tests.fitting.samples import DATA, geant4
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxtrack.InputWarning")

@@ -13,9 +13,9 @@ import jaxtrack as jt
 from jaxtrack.detector.file import detector_from_table
 from jaxtrack.inference import local_errors
 from jaxtrack.inference.goodness import POOR_FIT, goodness_of
+from jaxtrack.measurements.path import SharedError
 from jaxtrack.physics.materials import get_material
 from jaxtrack.physics.scattering import moliere_constants
-from jaxtrack.tracks.path import SharedError
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxtrack as jt
-from jaxtrack.tracks.convert import as_tracks
+from jaxtrack.tables.convert import as_tracks
 from tests.fitting.samples import geant4, scores
 
 pytestmark = pytest.mark.slow

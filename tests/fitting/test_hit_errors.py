@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 import jaxtrack as jt
 from jaxtrack.cli import main
 from jaxtrack.io import write_tracks
-from jaxtrack.tracks.convert import as_tracks
+from jaxtrack.tables.convert import as_tracks
 from tests.fitting.samples import scores
 
 pytestmark = pytest.mark.slow

@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import brentq, minimize_scalar
 
 import jaxtrack as jt
-from jaxtrack.tracks.convert import as_tracks
+from jaxtrack.tables.convert import as_tracks
 from tests.fitting.samples import dense_log_likelihood, paper_track
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxtrack.InputWarning")]

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 
 import jaxtrack as jt
-from jaxtrack.tracks.layer_checks import check_layers
+from jaxtrack.measurements.layer_checks import check_layers
 
 Z = np.arange(24) + 0.3 * np.sin(np.arange(24))
 THICKNESS, MOMENTUM = 0.05, 200.0

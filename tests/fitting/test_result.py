@@ -5,7 +5,7 @@ import numpy as np
 
 from jaxtrack import Fit, get_detector
 from jaxtrack.fitting.result import key_names, with_keys
-from jaxtrack.tracks.convert import as_tracks
+from jaxtrack.tables.convert import as_tracks
 from jaxtrack.tracks.nesting import tracks_per_entry
 
 

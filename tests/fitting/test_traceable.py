@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import jaxtrack as jt
+from jaxtrack.measurements.layers import find_layers
+from jaxtrack.measurements.rows import Rows
 from jaxtrack.runtime.xla import quick_compilation
-from jaxtrack.tracks.layers import find_layers
-from jaxtrack.tracks.rows import Rows
 
 pytestmark = pytest.mark.slow
 

@@ -9,8 +9,8 @@ import pytest
 
 import jaxtrack as jt
 from jaxtrack.cli.fitting import measured_errors
-from jaxtrack.fitting.settings import Settings
 from jaxtrack.fitting.summary import Summary
+from jaxtrack.runtime.settings import Settings
 
 LAR = Settings.of("lar")
 SHARING = LAR.detector.replace(sigma_spread=0.4, shared_sigma=[0.1, 0.2, 0.3], shared_length=5)

@@ -8,7 +8,7 @@ from jaxtrack.io.inspection import describe
 from jaxtrack.io.parts import plan_parts
 from jaxtrack.io.reading import read
 from jaxtrack.io.writing import write_table, write_tracks
-from jaxtrack.tracks.convert import as_tracks
+from jaxtrack.tables.convert import as_tracks
 
 HITS = {"track_id": [1, 2, 1, 2], "x": [0.0, 1, 2, 3], "y": [0.5] * 4, "z": [4.0, 5, 6, 7]}
 BOTH = HITS | {"Edep [keV]": [1.5, 2.5, 3.5, 4.5], "module_id": ["east", "7", "west", "east"]}

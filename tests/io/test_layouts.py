@@ -18,7 +18,7 @@ import jaxtrack as jt
 from jaxtrack import InputError, InputWarning
 from jaxtrack.io import plan_parts, read, write_tracks
 from jaxtrack.io.reading import concatenate
-from jaxtrack.tracks.convert import as_tracks
+from jaxtrack.tables.convert import as_tracks
 from jaxtrack.tracks.planes import with_plane_z
 
 Z = np.array([0, 1, 2.5, 3, 5, 8])

@@ -14,7 +14,7 @@ from jaxtrack.io.inspection import describe
 from jaxtrack.io.parts import plan_parts
 from jaxtrack.io.reading import concatenate
 from jaxtrack.io.writing import write_table, write_tracks
-from jaxtrack.tracks.convert import as_tracks
+from jaxtrack.tables.convert import as_tracks
 
 NAN = np.nan
 HITS = {  # in cm: two tracks through x, y and stereo strips, and a film

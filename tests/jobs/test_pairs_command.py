@@ -9,12 +9,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxtrack as jt
-from jaxtrack.fitting.settings import Settings
 from jaxtrack.io import write_tracks
 from jaxtrack.jobs.local import ThisProcess
 from jaxtrack.jobs.pairs import photon_rows
 from jaxtrack.jobs.run import Run
 from jaxtrack.jobs.work import Inputs
+from jaxtrack.runtime.settings import Settings
 
 
 @pytest.fixture

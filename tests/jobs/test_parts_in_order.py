@@ -3,11 +3,11 @@ import threading
 import numpy as np
 
 from jaxtrack.errors import InputError
-from jaxtrack.fitting.settings import Settings
 from jaxtrack.io import Part
 from jaxtrack.jobs.local import ThisProcess
 from jaxtrack.jobs.run import Run
 from jaxtrack.jobs.work import Inputs
+from jaxtrack.runtime.settings import Settings
 
 
 def opened(names, folder):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxtrack.tracks.series import Series, Steps
+from jaxtrack.measurements.series import Series, Steps
 
 
 class Dense:

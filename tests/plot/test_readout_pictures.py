@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxtrack as jt
 from jaxtrack import plot
-from jaxtrack.fitting.settings import Settings
 from jaxtrack.plot.report import bound
 from jaxtrack.plot.track_view import from_chord, pulls_by_view
+from jaxtrack.runtime.settings import Settings
 
 STACK = jt.Detector.stack(
     z=np.arange(24.0),

@@ -12,13 +12,13 @@ from matplotlib.image import imread
 
 import jaxtrack as jt
 from jaxtrack.fitting.examine import Spectrum
-from jaxtrack.fitting.settings import Settings
 from jaxtrack.fitting.summary import Summary
 from jaxtrack.inference.status import ADVICE
 from jaxtrack.plot import write_report
 from jaxtrack.plot.report import figures, writing
 from jaxtrack.plot.report.writing import Report
 from jaxtrack.plot.style import SKY
+from jaxtrack.runtime.settings import Settings
 
 MARKUP = "<b id=\"x\">$body</b> & 'co'"
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 import jaxtrack as jt
-from jaxtrack.fitting.settings import Settings
 from jaxtrack.plot.report.bound import median_bounds
 from jaxtrack.plot.report.figures import momentum_bins
 from jaxtrack.plot.report.sample import MOST_ROWS, Sample
 from jaxtrack.plot.report.truth import Truth, score
+from jaxtrack.runtime.settings import Settings
 from jaxtrack.theory import resolution
 
 

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from jaxtrack.tables.convert import as_tracks
 from jaxtrack.tracks.cleaning import clean
-from jaxtrack.tracks.convert import as_tracks
 
 
 def line(start=(30, -80, 12), size=60):

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pytest
 
 from jaxtrack import InputError, Tracks
-from jaxtrack.tracks.convert import as_tracks
+from jaxtrack.tables.convert import as_tracks
 
 A, B = np.arange(9.0).reshape(3, 3), -np.arange(6.0).reshape(2, 3)
 POINTS = np.concatenate([A, B])
@@ -119,7 +119,7 @@ def test_refusals(data, options, message):
 
 def test_arrays_need_no_table_library():
     code = (
-        "import sys, numpy as np; from jaxtrack.tracks.convert import as_tracks;"
+        "import sys, numpy as np; from jaxtrack.tables.convert import as_tracks;"
         "as_tracks([np.ones((2, 3))]); print({'pandas', 'awkward', 'pyarrow'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import jaxtrack as jt
+from jaxtrack.ordering.clouds import order
 from jaxtrack.tracks.cleaning import clean
 from jaxtrack.tracks.container import joined_hits
-from jaxtrack.tracks.ordering import order
 
 
 def shuffled(tracks):

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxtrack.tracks.convert import as_tracks
-from jaxtrack.tracks.ordering import order
+from jaxtrack.ordering.clouds import order
+from jaxtrack.tables.convert import as_tracks
 
 SIGMA = 0.1
 

@@ -7,9 +7,9 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from jaxtrack.errors import InputError
+from jaxtrack.ordering.clouds import MOST_HITS, order
+from jaxtrack.tables.convert import as_tracks
 from jaxtrack.tracks.container import joined_hits
-from jaxtrack.tracks.convert import as_tracks
-from jaxtrack.tracks.ordering import MOST_HITS, order
 from tests.tracks.clouds import STEP, muon, residuals, voxels, with_delta_rays
 
 OBLIQUE = [0.4, -0.55, 0.73]

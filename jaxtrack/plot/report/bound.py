@@ -5,8 +5,8 @@ import numpy as np
 
 from jaxtrack.detector.checks import MAX_HITS
 from jaxtrack.fitting.result import Columns
-from jaxtrack.fitting.settings import Settings
 from jaxtrack.physics.models import get_model
+from jaxtrack.runtime.settings import Settings
 from jaxtrack.theory.bounds import STEEPEST, resolution
 
 _TRACKS_PER_BIN = 15

@@ -7,11 +7,11 @@ from scipy import stats
 
 from jaxtrack.fitting.examine import Spectrum
 from jaxtrack.fitting.result import Columns
-from jaxtrack.fitting.settings import Settings
 from jaxtrack.plot.report.bound import bound_model, median_bounds
 from jaxtrack.plot.report.truth import COVERAGE, score
 from jaxtrack.plot.residuals import draw_spectrum
 from jaxtrack.plot.style import BLUE, GREY, INK, RED, SKY, Figure, label, new_figure
+from jaxtrack.runtime.settings import Settings
 
 _WIDTH, _HEIGHT = 9.6, 3.1  # inches
 _MOST_POINTS = 3000

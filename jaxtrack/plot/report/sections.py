@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxtrack._version import __version__
 from jaxtrack.fitting.examine import Examination
-from jaxtrack.fitting.settings import Settings
 from jaxtrack.fitting.summary import Summary
 from jaxtrack.inference.status import ADVICE
 from jaxtrack.plot.report import figures
@@ -14,6 +13,7 @@ from jaxtrack.plot.report.bound import bound_model
 from jaxtrack.plot.report.page import Html, element, image, section, table
 from jaxtrack.plot.report.sample import Sample
 from jaxtrack.plot.report.truth import score
+from jaxtrack.runtime.settings import Settings
 
 _NOTHING = Html()
 _MOST_FILES = 10

@@ -11,7 +11,7 @@ from jaxtrack.fitting.result import Columns
 from jaxtrack.io import read_table
 from jaxtrack.io.source import PathLike
 from jaxtrack.plot.track_ids import id_texts
-from jaxtrack.tracks.columns import is_key, listing
+from jaxtrack.tables.columns import is_key, listing
 
 COVERAGE = 0.6827
 _QUANTILES = (0.15865, 0.5, 0.84135)

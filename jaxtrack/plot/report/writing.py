@@ -9,7 +9,6 @@ import numpy as np
 from jaxtrack.errors import InputError
 from jaxtrack.fitting.examine import Examination, examine_with
 from jaxtrack.fitting.result import Columns, Fit
-from jaxtrack.fitting.settings import Settings
 from jaxtrack.fitting.summary import Summary
 from jaxtrack.io.atomic import atomic_path, check_destination
 from jaxtrack.io.source import PathLike
@@ -18,8 +17,9 @@ from jaxtrack.plot.report.page import page
 from jaxtrack.plot.report.sample import Sample
 from jaxtrack.plot.report.truth import Truth
 from jaxtrack.plot.track_ids import keys_of
+from jaxtrack.runtime.settings import Settings
+from jaxtrack.tables.convert import as_tracks
 from jaxtrack.tracks.container import Tracks
-from jaxtrack.tracks.convert import as_tracks
 
 
 class Report:

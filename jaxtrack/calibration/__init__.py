@@ -1,0 +1,1 @@
+"""Hit errors and alignment, measured from a sample of tracks."""

@@ -1,0 +1,261 @@
+"""Hit errors measured from a sample of tracks, by the likelihood that measures their momenta.
+
+The Gaussian likelihood serves whatever the tails: they are white noise too. The measuring is in
+bulk_errors.py, stack_errors.py and alignment.py.
+"""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxtrack.calibration.alignment import Aligner, Alignment, Progress
+from jaxtrack.calibration.bulk_errors import measure_bulk_errors
+from jaxtrack.calibration.layer_positions import placed_on_hits
+from jaxtrack.calibration.sampling import (
+    LONGEST,
+    NEGLIGIBLE_EFFECT,
+    WHOLE_TRACK,
+    first_hits,
+    sample_of,
+)
+from jaxtrack.calibration.stack_errors import (
+    ACROSS,
+    ALONG,
+    CORRELATION,
+    DEPTH,
+    SLOPE,
+    X,
+    Y,
+    measure_stack_errors,
+)
+from jaxtrack.detector.checks import BULK_ERRORS
+from jaxtrack.detector.geometry import Detector
+from jaxtrack.detector.presets import DetectorLike
+from jaxtrack.errors import InputError, InputWarning
+from jaxtrack.measurements.layer_checks import SLOPES_IGNORED, unused_slopes
+from jaxtrack.runtime.settings import Settings
+from jaxtrack.tables.convert import as_tracks
+from jaxtrack.tracks.container import Tracks
+from jaxtrack.tracks.planes import with_plane_z
+
+# More hits than these would not change any momentum by a tenth of its error.
+_STACK_HITS, _STACK_TRACKS = 80_000, 5000
+_ALIGNING_HITS, _ALIGNING_TRACKS = 300_000, 20_000
+_SAME_ERRORS = 0.2  # a change of the hit errors that leaves the alignment as it is
+_ROUNDS = 4  # of measuring errors and then the alignment
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Measured hit errors, each with its standard deviation.
+
+    Attributes
+    ----------
+    detector : Detector
+        With those errors. `detector.to_toml()` is its file.
+    sigma, sigma_error : (3,) array
+        Along x, y and z in cm. In a stack, the mean over active layers.
+    correlation, correlation_error : float
+        Of the errors of neighbouring hits.
+    tracks, hits : int
+        How many were used.
+    shared_sigma_error : (3,) array or None
+        The uncertainty of `detector.shared_sigma` in cm, if one was found.
+    slope, slope_error : (3,) array or None
+        If the hits give slopes, the mean `sigma_slope` and its growth along and across the azimuth.
+    alignment : Alignment or None
+        Its errors and residuals, if it was measured.
+    """
+
+    detector: Detector
+    sigma: np.ndarray
+    sigma_error: np.ndarray
+    correlation: float
+    correlation_error: float
+    tracks: int
+    hits: int
+    shared_sigma_error: np.ndarray | None = None
+    slope: np.ndarray | None = None
+    slope_error: np.ndarray | None = None
+    alignment: Alignment | None = None
+
+    def __repr__(self) -> str:
+        axes = zip("xyz", self.sigma, self.sigma_error, strict=True)
+        lines = [f"  {axis}: {value:.4g} +- {error:.2g} cm" for axis, value, error in axes if value]
+        if self.correlation_error:
+            lines.append(f"  correlation: {self.correlation:.3f} +- {self.correlation_error:.3f}")
+        if self.slope is not None and self.slope_error is not None:
+            names = "slope", "its growth along the azimuth", "its growth across the azimuth"
+            slopes = zip(names, self.slope, self.slope_error, strict=True)
+            lines += [f"  {name}: {x:.4g} +- {error:.2g}" for name, x, error in slopes if x]
+        detector = self.detector
+        if detector.sigma_spread is not None:
+            lines.append(f"  spread among stretches: {float(detector.sigma_spread):.0%}")
+        if detector.mean_scale is not None:
+            lines.append(f"  factor on the errors of means: {float(detector.mean_scale):.2f}")
+        if self.shared_sigma_error is not None:
+            axes = zip("xyz", detector.shared_sigma, self.shared_sigma_error, strict=True)
+            sizes = ", ".join(f"{axis} {value:.3g} +- {error:.1g}" for axis, value, error in axes)
+            lines.append(f"  shared over {float(detector.shared_length):.3g} cm: {sizes} cm")
+        if self.alignment is not None:
+            lines.append(self.alignment.table(detector))
+        return "\n".join([f"Hit errors from {self.hits} hits on {self.tracks} tracks", *lines])
+
+
+def calibrate(
+    tracks: Any,
+    detector: DetectorLike,
+    *,
+    align: bool = False,
+    progress: Progress | None = None,
+    columns: Any = None,
+    units: str | None = None,
+    **options: Any,
+) -> Calibration:
+    """Measure the hit errors of a detector from its tracks and, if asked, its alignment.
+
+    Parameters
+    ----------
+    tracks, detector, columns, units
+        As for `fit`. Tracks need four hits in a stack, and eight in a bulk.
+    align : bool
+        Also measure each layer's shift, rotation and z, or each module's shift.
+    progress : callable, optional
+        It is called with the name of each stage and, within one, the steps done and their number.
+    **options
+        `particle`, `model`, `radiation`, `direction`, `unordered`, `paraxial`, `bunching` and
+        `device`, as for `fit`. `sigma` is where the measurement starts.
+
+    Returns
+    -------
+    Calibration
+        Its `detector` is for later fits. Lengths are in cm.
+
+    Examples
+    --------
+    >>> import jaxtrack as jt
+    >>> tracks = jt.simulate("silicon", 300.0, tracks=200, model="paper")
+    >>> found = jt.calibrate(tracks, "silicon", model="paper", sigma=0.02)
+    >>> bool(abs(found.sigma[0] / jt.get_detector("silicon").sigma[0, 0] - 1) < 0.05)
+    True
+    """
+    given = as_tracks(tracks, columns=columns, units=units)
+    settings = Settings.of(detector, **options)
+    if np.ndim(align) or align not in (True, False):
+        raise InputError("align is True or False.")
+    return calibrated(given, settings, align=align, show=progress or (lambda *_: None))
+
+
+def calibrated(given: Tracks, settings: Settings, *, align: bool, show: Progress) -> Calibration:
+    if unused_slopes(given, settings.detector):
+        warnings.warn(SLOPES_IGNORED, InputWarning, stacklevel=3)
+    if align:
+        return _aligned(with_plane_z(given, settings.detector), settings, show)
+    show("Measuring hit errors")
+    return measure_errors(given, settings)[0]
+
+
+def with_measured_errors(tracks: Tracks, settings: Settings) -> Settings:
+    calibration, shifted = measure_errors(tracks, settings)
+    return replace(
+        settings, detector=calibration.detector, hit_errors="measured", shifted_errors=shifted
+    )
+
+
+def measure_errors(given: Tracks, settings: Settings) -> tuple[Calibration, Detector | None]:
+    """Also the errors, one standard deviation off, that move momenta most, if that matters."""
+    given = with_plane_z(given, settings.detector)
+    measure = _bulk_errors if settings.detector.is_bulk else _stack_errors
+    return measure(given, _at_start(settings))
+
+
+def _at_start(settings: Settings) -> Settings:
+    start = _starting_errors(settings.detector.replace(**dict.fromkeys(BULK_ERRORS)))
+    return replace(
+        settings, detector=start, hit_errors="stated", precision="float64", stopping=False
+    )
+
+
+def _aligned(given: Tracks, settings: Settings, show: Progress) -> Calibration:
+    """Errors and alignment each need the other, so they are measured in turn."""
+    settings, is_bulk = _at_start(settings), settings.detector.is_bulk
+    tracks = sample_of(given, settings, _ALIGNING_HITS, WHOLE_TRACK, _ALIGNING_TRACKS)
+    if is_bulk:
+        aligner = Aligner(tracks, replace(settings, unordered=False), show)
+        show("Measuring hit errors")
+        # Until modules are placed, a fit allows for any step between them.
+        unplaced = settings.detector.replace(modules=(), shift=None)
+        found = measure_errors(given, replace(settings, detector=unplaced))[0]
+        aligner.detector = found.detector.replace(
+            modules=aligner.given.modules, shift=aligner.given.shift
+        )
+        aligner.settle(tracks, judged=False)
+        aligner.settle(tracks, judged=True)
+    else:
+        detector = placed_on_hits(settings.detector, tracks)
+        settings = replace(settings, detector=detector, unordered=False)
+        aligner = Aligner(tracks, settings, show)
+        aligner.settle(tracks, judged=False)
+        for _ in range(_ROUNDS):
+            show("Measuring hit errors")
+            before = aligner.detector
+            found = measure_errors(tracks, replace(settings, detector=before))[0]
+            aligner.detector = found.detector
+            aligner.settle(tracks, judged=True)
+            if np.allclose(found.detector.sigma, before.sigma, rtol=_SAME_ERRORS, atol=0):
+                break
+    if not aligner.result.converged:
+        warnings.warn(
+            "The alignment has not settled. Calibrate again from its result, and check the order"
+            " of the layers and the direction of their axes.",
+            InputWarning,
+            stacklevel=4,
+        )
+    return replace(found, detector=aligner.detector, alignment=aligner.result)
+
+
+def _stack_errors(given: Tracks, settings: Settings) -> tuple[Calibration, Detector | None]:
+    tracks = sample_of(given, settings, _STACK_HITS, LONGEST, _STACK_TRACKS)
+    found = measure_stack_errors(first_hits(tracks, LONGEST), replace(settings, unordered=False))
+    detector, error = found.detector.replace(), found.uncertainty
+    sigma, rho = detector.sigma[np.array(detector.active)].mean(0), float(detector.correlation)
+    calibration = Calibration(
+        detector,
+        sigma,
+        sigma * error[[X, Y, DEPTH]],
+        rho,
+        error[CORRELATION] * (1 - rho**2),
+        len(found.tracks),
+        len(found.tracks.points),
+    )
+    if error[SLOPE]:
+        growth = np.zeros(2) if detector.slope_growth is None else detector.slope_growth
+        slope = np.append(detector.sigma_slope[detector.sigma_slope > 0].mean(), growth)
+        uncertainty = slope * error[[SLOPE, ALONG, ACROSS]]
+        calibration = replace(calibration, slope=slope, slope_error=uncertainty)
+    matters = found.effect > NEGLIGIBLE_EFFECT or settings.beam
+    return calibration, found.shifted.replace() if matters else None
+
+
+def _bulk_errors(given: Tracks, settings: Settings) -> tuple[Calibration, Detector | None]:
+    found = measure_bulk_errors(given, settings)
+    sigma, rho = found.detector.sigma, float(found.detector.correlation)
+    calibration = Calibration(
+        found.detector,
+        sigma,
+        sigma * found.relative_error,
+        rho,
+        found.atanh_correlation_error * (1 - rho**2),
+        found.tracks,
+        found.hits,
+        found.shared_sigma_error,
+    )
+    return calibration, found.shifted
+
+
+def _starting_errors(detector: Detector) -> Detector:
+    if np.all(np.atleast_2d(detector.sigma).max(0)[: 3 if detector.is_bulk else 2] > 0):
+        return detector
+    return detector.with_sigma(float(np.max(detector.sigma)) or float(detector.pitch) / 30)

@@ -1,0 +1,1 @@
+"""A cloud of hits, made into a line."""

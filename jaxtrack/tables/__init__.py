@@ -1,0 +1,1 @@
+"""A table's columns and units, made into tracks."""
