@@ -1,9 +1,15 @@
 import pytest
 
-from tests.release.interface import KEPT
+from tests.release.interface import KEPT, RELEASES
+
+
+@pytest.fixture(params=RELEASES)
+def release(request):
+    """Each in turn, unless a test names its own."""
+    return request.param
 
 
 @pytest.fixture
-def among_kept_files(monkeypatch):
-    """Commands name their inputs as they did for 0.1.0. They must write elsewhere."""
-    monkeypatch.chdir(KEPT)
+def among_kept_files(release, monkeypatch):
+    """Commands name their inputs as they did for the release. They must write elsewhere."""
+    monkeypatch.chdir(KEPT[release])

@@ -1,6 +1,6 @@
 """Describe the public interface of the jaxtrack that is imported, in terms that JSON can hold.
 
-0.1.0 described itself with these functions, and the tests describe today's code with them.
+Each release described itself with these functions, and the tests describe today's code with them.
 """
 
 import dataclasses
@@ -9,6 +9,7 @@ import json
 from functools import reduce
 from importlib import import_module
 from pathlib import Path
+from typing import get_args, get_type_hints
 
 import click
 import h5py
@@ -22,12 +23,14 @@ from click.testing import CliRunner
 import jaxtrack as jt
 from jaxtrack.cli import main
 
-KEPT = Path(__file__).parent / "v0.1.0"
+RELEASES = ("0.1.0", "0.2.0")
+KEPT = {release: Path(__file__).parent / f"v{release}" for release in RELEASES}
 FORMATS = ("csv", "parquet", "h5", "root")
 
 # The arguments of `jaxtrack fit` for each kind of result. Few of them need code of their own.
 _ARGON = "muons.parquet --detector lar --model gaussian"
-FITS = {
+_PAPER = "--detector silicon --model paper"
+_FIRST_FITS = {
     "default": "hits.parquet --detector silicon",
     "paper": "hits.parquet --detector silicon --model paper",
     "two_files": "hits.parquet hits.csv --detector silicon --model paper",
@@ -38,6 +41,41 @@ FITS = {
     "stopping": f"{_ARGON} --stopping",
     "combined": f"{_ARGON} --direction auto --particle muon,proton --stopping",
 }
+FITS = {
+    "0.1.0": _FIRST_FITS,
+    "0.2.0": {kind: _FIRST_FITS[kind] for kind in ("default", "paper", "combined")}
+    | {
+        "argon": "long.parquet --detector lar",
+        "calibrated": "reconstructed.parquet --detector detectors/shared.toml",
+        "bunched": "long.parquet --detector lar --model gaussian",
+        "unbunched": "long.parquet --detector lar --model gaussian --no-bunching",
+        "aligned": "mixed.csv --detector detectors/aligned.toml --model paper",
+        "beam": f"hits.parquet {_PAPER} --beam",
+        "pairs": f"events.parquet {_PAPER} --pairs",
+        "friend": f"events.parquet {_PAPER} --friend",
+    },
+}
+# Results are kept as Parquet, but for these. CSV takes least room, and a wide table in HDF5 most.
+_SUFFIXES = {
+    "0.1.0": {"combined": FORMATS},
+    "0.2.0": {
+        **dict.fromkeys(
+            ("combined", "calibrated", "bunched", "unbunched", "aligned", "pairs"), ("csv",)
+        ),
+        **dict.fromkeys(("paper", "friend"), ("root",)),
+        "beam": ("h5",),
+    },
+}
+RESULTS = {
+    release: [
+        f"{kind}.{suffix}" for kind in fits for suffix in _SUFFIXES[release].get(kind, ["parquet"])
+    ]
+    for release, fits in FITS.items()
+}
+# Of these tracks of long.parquet, one has a hard kink and one a sideways step.
+KINKED, BROKEN = 6, 7
+# The hits, the detector, and the step between the hits whose states are kept, for each model.
+EXAMINED = {"paper": ("hits.parquet", "silicon", 1), "gaussian": ("long.parquet", "lar", 7)}
 SIMULATE = "simulate --detector silicon --model paper --momentum 50 --tracks 4 --seed 0"
 RESOLUTION = "resolution --detector silicon --momentum 10,50,200 --model paper"
 DESIGN = "design spec.toml --no-check --tradeoff 2"
@@ -46,6 +84,15 @@ DESIGN = "design spec.toml --no-check --tradeoff 2"
 def run(command, output):
     result = CliRunner().invoke(main, [*command.split(), "-o", str(output)], catch_exceptions=False)
     assert result.exit_code == 0, result.stderr
+
+
+def described(release):
+    return json.loads((KEPT[release] / "interface.json").read_text("utf-8"))
+
+
+def each(section):
+    """Every release with every entry that it has in this section of its description."""
+    return [(release, name) for release in RELEASES for name in described(release)[section]]
 
 
 def find(name):
@@ -81,17 +128,37 @@ def options(name):
 
 def members(thing):
     """The names of the public fields, properties and methods of an object or a class."""
-    names = set(dir(thing)) - set(dir(tuple) if isinstance(thing, tuple) else ())
+    names = set(dir(thing)) - set(dir(tuple) if hasattr(thing, "_fields") else ())
     if dataclasses.is_dataclass(thing):
         names |= {field.name for field in dataclasses.fields(thing)}
     return sorted(name for name in names if not name.startswith("_"))
 
 
+def annotated(thing, name):
+    """The class of a field or of a return value, wherever it is defined."""
+    hint = get_type_hints(thing)[name]
+    return next((one for one in get_args(hint) if one is not type(None)), hint)
+
+
+def returned_classes():
+    """Those whose objects take too long to make. 0.1.0 lacks most of them."""
+    calibration = annotated(jt.calibrate, "return")
+    alignment = annotated(calibration, "alignment")
+    return {
+        "Calibration": calibration,
+        "Calibration.alignment": alignment,
+        "Calibration.alignment.before": annotated(alignment, "before"),
+        "Calibration.alignment.after": annotated(alignment, "after"),
+        "examine.spectrum": annotated(annotated(jt.examine, "return"), "spectrum"),
+    }
+
+
 def returned_objects():
     """One object of each kind that a public function returns, by the way to reach it."""
-    tracks, paper = jt.read(KEPT / "hits.parquet"), {"model": "paper"}
+    kept = KEPT["0.1.0"]
+    tracks, paper = jt.read(kept / "hits.parquet"), {"model": "paper"}
     examined = jt.examine(tracks.take(0), "silicon", **paper)
-    design = jt.design.optimise(KEPT / "spec.toml", tradeoff=2)
+    design = jt.design.optimise(kept / "spec.toml", tradeoff=2)
     detector, theory = jt.get_detector("silicon"), jt.theory
     objects = {
         "read": tracks,
@@ -102,7 +169,7 @@ def returned_objects():
         "examine": examined,
         "examine.filtered": examined.filtered,
         "examine.smoothed": examined.smoothed,
-        "read_spec": jt.design.read_spec(KEPT / "spec.toml"),
+        "read_spec": jt.design.read_spec(kept / "spec.toml"),
         "optimise": design,
         "optimise.best": design.best,
         "optimise.best.performance": design.best.performance,
@@ -125,13 +192,30 @@ def returned_objects():
         }
 
 
+def examined_values(model):
+    """What `examine` says of the hits of one track, in the folder of a release."""
+    hits, detector, step = EXAMINED[model]
+    options = {"bunching": False} if model == "gaussian" else {}
+    track = jt.examine(jt.read(hits).take(0), detector, model=model, **options)
+    values = {name: getattr(track, name) for name in ("hits", "distance", "axes", "pulls")}
+    for states in ("filtered", "smoothed"):
+        for name in ("position", "direction", "covariance"):
+            values[f"{states}.{name}"] = getattr(getattr(track, states), name)
+    return {name: array[::step] for name, array in values.items()}
+
+
 def detector_values(detector):
     def material(one):
         constants = [one.density, one.radiation_length, one.mean_excitation, one.pressure]
         return [one.name, *constants, [list(element) for element in one.elements]]
 
-    leaves = ("sigma", "pitch", "length", "correlation", "density_scale", "z", "thickness")
-    return {name: np.asarray(getattr(detector, name)).tolist() for name in leaves} | {
+    fields = (
+        "sigma pitch length correlation density_scale z thickness sigma_spread mean_scale"
+        " shared_sigma shared_length strips stereo long_pixels sigma_slope slope_growth shift"
+        " rotation modules period"
+    )
+    known = [name for name in fields.split() if hasattr(detector, name)]
+    return {name: np.asarray(getattr(detector, name)).tolist() for name in known} | {
         "name": detector.name,
         "particle": detector.particle,
         "floating": detector.floating,
@@ -167,6 +251,8 @@ def open_table(path):
             tree, metadata = file["table"], str(file["jaxtrack"])
             assert tree.classname == "TTree"
             columns, types = tree.arrays(library="np"), tree.typenames()
+        lists = [name for name in columns if types[name].endswith("[]")]
+        columns |= {name: np.concatenate(columns[name]) for name in lists}
     else:
         is_csv = path.suffix == ".csv"
         table = (pyarrow.csv.read_csv if is_csv else pyarrow.parquet.read_table)(path)

@@ -1,6 +1,5 @@
-"""All that 0.1.0 offered in Python and on the command line is still offered. More may be."""
+"""All that a release offered in Python and on the command line is still offered. More may be."""
 
-import json
 import subprocess
 import sys
 from importlib.resources import files
@@ -11,19 +10,20 @@ import pytest
 
 import jaxtrack as jt
 from tests.release import interface
+from tests.release.interface import each
 
-OLD = json.loads((interface.KEPT / "interface.json").read_text("utf-8"))
+OLD = {release: interface.described(release) for release in interface.RELEASES}
 # The manual and the notebooks unpack these, or give them as tuples, so they may not grow.
 UNPACKED = (["scattering_length", "x", "u"], ["aa", "ab", "bb"])
 
 
 @pytest.fixture(scope="module")
 def objects():
-    return interface.returned_objects()
+    return interface.returned_objects() | interface.returned_classes()
 
 
-@pytest.mark.parametrize("name", OLD["names"])
-def test_a_name_is_still_public(name):
+@pytest.mark.parametrize(("release", "name"), each("names"))
+def test_a_name_is_still_public(release, name):
     assert interface.find(name) is not None
     module, path = name.split(":")
     if module == "jaxtrack":
@@ -31,9 +31,9 @@ def test_a_name_is_still_public(name):
         assert last in (getattr(jt, package) if package else jt).__all__
 
 
-@pytest.mark.parametrize("name", OLD["parameters"])
-def test_a_function_takes_every_call_that_it_took(name):
-    old, new = OLD["parameters"][name], interface.parameters(interface.find(name))
+@pytest.mark.parametrize(("release", "name"), each("parameters"))
+def test_a_function_takes_every_call_that_it_took(release, name):
+    old, new = OLD[release]["parameters"][name], interface.parameters(interface.find(name))
     known = {parameter for parameter, _, _ in old}
     assert [row for row in new if row[0] in known] == old
     positional = [row for row in old if row[1].startswith("POSITIONAL")]
@@ -42,23 +42,23 @@ def test_a_function_takes_every_call_that_it_took(name):
     assert [parameter for parameter, _, default in added if default is None] == []
 
 
-@pytest.mark.parametrize("name", OLD["commands"], ids=lambda name: name or "jaxtrack")
-def test_a_command_keeps_its_options_and_their_defaults(name):
-    old, new = OLD["commands"][name], interface.options(name)
+@pytest.mark.parametrize(("release", "name"), each("commands"))
+def test_a_command_keeps_its_options_and_their_defaults(release, name):
+    old, new = OLD[release]["commands"][name], interface.options(name)
     for option, facts in old.items():
         assert set(facts["choices"]) <= set(new[option]["choices"]), option
         assert new[option] | {"choices": facts["choices"]} == facts, option
     assert [option for option in new if option not in old and new[option]["required"]] == []
 
 
-@pytest.mark.parametrize("name", OLD["members"])
-def test_an_object_keeps_its_fields_and_methods(objects, name):
-    assert set(OLD["members"][name]) - set(interface.members(objects[name])) == set()
+@pytest.mark.parametrize(("release", "name"), each("members"))
+def test_an_object_keeps_its_fields_and_methods(objects, release, name):
+    assert set(OLD[release]["members"][name]) - set(interface.members(objects[name])) == set()
 
 
-@pytest.mark.parametrize("name", OLD["tuples"])
-def test_a_tuple_keeps_its_order(objects, name):
-    old, new = OLD["tuples"][name], list(objects[name]._fields)
+@pytest.mark.parametrize(("release", "name"), each("tuples"))
+def test_a_tuple_keeps_its_order(objects, release, name):
+    old, new = OLD[release]["tuples"][name], list(objects[name]._fields)
     assert (new if old in UNPACKED else new[: len(old)]) == old
 
 
@@ -78,9 +78,16 @@ def test_a_fit_is_a_table(objects):
     assert fit.detector == jt.get_detector("silicon")
 
 
+def test_a_fit_nests_as_its_input_did():
+    fit = jt.fit(jt.read(interface.KEPT["0.2.0"] / "events.parquet"), "silicon", model="paper")
+    assert [len(entry) for entry in fit.to_awkward().p] == list(fit.per_entry) == [2, 0, 1, 2]
+
+
 def test_an_examination_keeps_its_shapes(objects):
     track = objects["examine"]
     assert track.pulls.shape == (56, 2) and track.strays.shape == (0, 3)
+    assert track.weights.shape == (56,) and track.unmeasured.shape == (56, 3)
+    assert len(track.breaks) == 0 and track.spectrum is track.slopes is track.slope_pulls is None
     assert track.p.shape == track.log_posterior.shape
     for states in (track.filtered, track.smoothed):
         assert states.position.shape == states.direction.shape == (56, 3)
@@ -91,6 +98,21 @@ def test_a_detector_keeps_its_leaves():
     leaves = jax.tree.leaves_with_path(jt.get_detector("silicon"))
     documented = {"sigma", "correlation", "pitch", "length", "density_scale", "z", "thickness"}
     assert documented <= {path[0].name for path, _ in leaves}
+
+
+@pytest.mark.parametrize(
+    ("file", "documented"),
+    [
+        ("shared.toml", "sigma_spread shared_sigma shared_length"),
+        ("scaled.toml", "mean_scale"),
+        ("aligned.toml", "stereo sigma_slope slope_growth shift rotation"),
+    ],
+)
+def test_what_a_detector_may_state_is_a_leaf(file, documented):
+    leaves = jax.tree.leaves_with_path(
+        jt.get_detector(interface.KEPT["0.2.0"] / "detectors" / file)
+    )
+    assert set(documented.split()) <= {path[0].name for path, _ in leaves}
 
 
 @pytest.mark.parametrize(

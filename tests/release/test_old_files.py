@@ -1,6 +1,5 @@
-"""Files that 0.1.0 wrote open whole, and today's files hold all that those did."""
+"""Files that a release wrote open whole, and today's files hold all that those did."""
 
-import json
 from pathlib import Path
 
 import numpy as np
@@ -9,18 +8,23 @@ import pytest
 
 import jaxtrack as jt
 from tests.release import interface
-from tests.release.interface import FITS, FORMATS, KEPT, open_table, run
+from tests.release.interface import BROKEN, FITS, KEPT, KINKED, each, open_table, run
 
-OLD = json.loads((KEPT / "interface.json").read_text("utf-8"))
-RESULTS = [f"{kind}.parquet" for kind in FITS if kind != "combined"]
-RESULTS += [f"combined.{suffix}" for suffix in FORMATS]
+OLD = {release: interface.described(release) for release in interface.RELEASES}
+RESULTS = [(release, name) for release, names in interface.RESULTS.items() for name in names]
+HITS = [
+    (release, path.suffix[1:]) for release in KEPT for path in sorted(KEPT[release].glob("hits.*"))
+]
+# The columns of an exact fit that are held to 1e-3 of their value, and to 1e-3 of 1.
+FIXED = "p p_low p_high length chi2 ndf sigma_angle energy energy_low energy_high energy_true"
+SHARES = "direction_x direction_y direction_z background spread"
 pytestmark = pytest.mark.usefixtures("among_kept_files")
 
 
 def assert_same(new, old, where="value"):
-    """Nested lists and dicts are equal, their numbers to rounding."""
+    """Nested lists and dicts are equal, their numbers to rounding. A dict may gain keys."""
     if isinstance(old, dict):
-        assert new.keys() == old.keys(), where
+        assert new.keys() >= old.keys(), where
         for key in old:
             assert_same(new[key], old[key], f"{where}[{key!r}]")
     elif isinstance(old, list):
@@ -50,23 +54,36 @@ def assert_holds_as_much(new_path, old_path):
     return new, old
 
 
-@pytest.mark.parametrize("name", OLD["detectors"])
-def test_a_detector_reads_as_it_did(name):
-    assert_same(interface.detector_values(jt.get_detector(name)), OLD["detectors"][name])
+@pytest.mark.parametrize(("release", "name"), each("detectors"))
+def test_a_detector_reads_as_it_did(release, name):
+    assert_same(interface.detector_values(jt.get_detector(name)), OLD[release]["detectors"][name])
 
 
-@pytest.mark.parametrize("name", OLD["materials"])
-def test_a_named_material_keeps_its_constants(name):
+@pytest.mark.parametrize(("release", "name"), each("detectors"))
+def test_a_detector_loses_nothing_when_written_again(name, tmp_path):
+    detector = jt.get_detector(name)
+    (tmp_path / "again.toml").write_text(detector.to_toml(), "utf-8")
+    assert jt.get_detector(tmp_path / "again.toml") == detector
+
+
+@pytest.mark.parametrize("release", ["0.2.0"])
+@pytest.mark.parametrize("name", ["strips", "emulsion"])
+def test_a_preset_is_what_its_file_says(name):
+    assert jt.get_detector(name) == jt.get_detector(f"detectors/{name}.toml")
+
+
+@pytest.mark.parametrize(("release", "name"), each("materials"))
+def test_a_named_material_keeps_its_constants(release, name):
     bulk = jt.Detector.bulk(name, sigma=1, pitch=1, length=9)
-    assert_same(interface.detector_values(bulk)["medium"], OLD["materials"][name])
+    assert_same(interface.detector_values(bulk)["medium"], OLD[release]["materials"][name])
 
 
-@pytest.mark.parametrize("name", OLD["specs"])
-def test_a_design_specification_reads_as_it_did(name):
-    assert_same(interface.spec_values(jt.design.read_spec(name)), OLD["specs"][name])
+@pytest.mark.parametrize(("release", "name"), each("specs"))
+def test_a_design_specification_reads_as_it_did(release, name):
+    assert_same(interface.spec_values(jt.design.read_spec(name)), OLD[release]["specs"][name])
 
 
-@pytest.mark.parametrize("suffix", FORMATS)
+@pytest.mark.parametrize(("release", "suffix"), HITS)
 def test_simulated_hits_open_whole(suffix):
     tracks, stored = jt.read(f"hits.{suffix}"), pd.read_parquet("hits.parquet")
     np.testing.assert_array_equal(tracks.points, stored[["x", "y", "z"]])
@@ -74,7 +91,7 @@ def test_simulated_hits_open_whole(suffix):
     assert {name: list(ids) for name, ids in tracks.keys.items()} == {"track_id": [0, 1, 2, 3]}
 
 
-@pytest.mark.parametrize("suffix", FORMATS)
+@pytest.mark.parametrize(("release", "suffix"), HITS)
 def test_simulated_hits_keep_their_columns(suffix, tmp_path):
     run(interface.SIMULATE, path := tmp_path / f"hits.{suffix}")
     new, old = assert_holds_as_much(path, path.name)
@@ -82,29 +99,76 @@ def test_simulated_hits_keep_their_columns(suffix, tmp_path):
         np.testing.assert_array_equal(new[name], old[name])
 
 
-@pytest.mark.parametrize("name", RESULTS)
+def assert_diagnosed_alike(new, old):
+    """The columns of `moliere` mean what they did, however it now finds them."""
+    np.testing.assert_allclose(new["p_min"], old["p_min"], rtol=0.05)
+    assert np.all((new["fit_probability"] >= 0) & (new["fit_probability"] <= 1))
+    assert np.isfinite([new["error_pull"], new["direction_pull"]]).all()
+    if "n_breaks" in old:  # only in a bulk
+        assert not new["n_breaks"][:KINKED].any()
+    if len(old["p"]) > KINKED:
+        assert new["kink_at"][KINKED] == pytest.approx(old["kink_at"][KINKED], abs=3)
+        assert new["kink_angle"][KINKED] == pytest.approx(old["kink_angle"][KINKED], rel=0.3)
+        assert new["n_breaks"][BROKEN] == old["n_breaks"][BROKEN] == 1
+
+
+@pytest.mark.parametrize(("release", "name"), RESULTS)
 @pytest.mark.slow
-def test_a_result_keeps_its_columns_and_meaning(name, tmp_path):
+def test_a_result_keeps_its_columns_and_meaning(release, name, tmp_path):
     path = tmp_path / name
-    run(f"fit {FITS[path.stem]}", path)
+    words = FITS[release][path.stem]
+    run(f"fit {words}", path)
     new, old = assert_holds_as_much(path, f"results/{name}")
-    # The second muon is too fast to show its mass or its direction, so either choice is right.
-    rows = slice(1) if path.stem in ("direction", "particles", "combined") else slice(None)
+    exact = "file event track track_id status n_dropped p_true particle reversed n_tracks"
+    if "--model" in words:
+        exact += " n_hits"
+    elif "p_min" in old:
+        assert_diagnosed_alike(new, old)
+
+    rows = slice(None)
+    if path.stem in ("direction", "particles", "combined"):
+        # The second muon is too fast to show its mass or its direction, so either choice is right.
+        rows = slice(1)
+    elif path.stem in ("argon", "bunched"):
+        # What a kink or a step says of the momentum is the fit's choice.
+        rows = slice(KINKED)
     new, old = ({column: table[column][rows] for column in old} for table in (new, old))
-    exact = "file event track track_id status n_hits n_dropped p_true particle reversed"
     for column in old.keys() & set(exact.split()):
         np.testing.assert_array_equal(new[column], old[column], column)
-    if "--model paper" in FITS[path.stem]:  # The paper defines this estimate, so it cannot move.
-        for column in ("p", "p_low", "p_high", "length", "ndf"):
+    if "--model paper" in words or "--no-bunching" in words:  # These leave nothing to choose.
+        for column in old.keys() & set(FIXED.split()):
             np.testing.assert_allclose(new[column], old[column], rtol=1e-3, err_msg=column)
+        for column in old.keys() & set(SHARES.split()):
+            np.testing.assert_allclose(new[column], old[column], atol=1e-3, err_msg=column)
     else:
         assert np.all((old["p_low"] < new["p"]) & (new["p"] < old["p_high"]))
 
 
-def test_every_status_is_still_given(tmp_path):
+@pytest.mark.parametrize("release", ["0.2.0"])
+@pytest.mark.parametrize("model", interface.EXAMINED)
+@pytest.mark.slow
+def test_the_states_and_pulls_of_each_hit_are_as_they_were(model):
+    new = interface.examined_values(model)
+    with np.load(f"results/examined_{model}.npz") as file:
+        old = dict(file)
+    # What a change of 1e-3 in the momentum may bring, in cm, rad and standard deviations.
+    tolerances = {"distance": 1e-3, "pulls": 5e-3}
+    for name, values in old.items():
+        assert new[name].shape == values.shape, name
+        scale, tolerance = 1, tolerances.get(name, 1e-4)
+        if name.endswith("covariance"):
+            sigma = np.sqrt(np.diagonal(values, axis1=-2, axis2=-1))
+            scale, tolerance = np.nan_to_num(sigma[..., None] * sigma[..., None, :], nan=1), 3e-3
+        np.testing.assert_allclose(
+            new[name] / scale, values / scale, rtol=0, atol=tolerance, err_msg=name
+        )
+
+
+@pytest.mark.parametrize("release", ["0.1.0"])
+def test_every_status_is_still_given(release, tmp_path):
     seen = set()
     for kind in ("two_keys", "stopping"):
-        run(f"fit {FITS[kind]}", tmp_path / "fits.csv")
+        run(f"fit {FITS[release][kind]}", tmp_path / "fits.csv")
         seen.update(pd.read_csv(tmp_path / "fits.csv")["status"])
     words = "ok straight does_not_stop too_few_hits out_of_order off_plane failed"
     assert seen == set(words.split())
@@ -113,7 +177,7 @@ def test_every_status_is_still_given(tmp_path):
 @pytest.fixture(scope="module")
 def report_with(tmp_path_factory):
     """The report on two tracks, against a table of true momenta."""
-    fit = jt.fit(jt.read(KEPT / "hits.parquet").take([0, 1]), "silicon", model="paper")
+    fit = jt.fit(jt.read(KEPT["0.1.0"] / "hits.parquet").take([0, 1]), "silicon", model="paper")
     page = tmp_path_factory.mktemp("report") / "report.html"
 
     def report(truth):
@@ -123,15 +187,19 @@ def report_with(tmp_path_factory):
     return report
 
 
-@pytest.mark.parametrize("suffix", FORMATS)
-def test_an_old_result_serves_as_a_table_of_momenta(report_with, suffix, tmp_path):
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [(release, name) for release, name in RESULTS if "combined" in name or name == "paper.root"],
+)
+def test_an_old_result_serves_as_a_table_of_momenta(report_with, name, tmp_path):
     """`truth=` is the public way in which jaxtrack opens a result."""
-    table = pd.read_parquet("results/combined.parquet")[["track_id", "p"]]
+    path = Path("results", name)
+    table = pd.DataFrame(open_table(path)[0]).filter(["track_id", "p", "p_true"])
     table.to_parquet(tmp_path / "same.parquet")
-    page = report_with(KEPT / "results" / f"combined.{suffix}")
+    page = report_with(path)
     is_same = page == report_with(tmp_path / "same.parquet")  # too long for pytest to explain
     assert is_same
-    if suffix == FORMATS[0]:  # The page does show the momenta.
+    if path.suffix == ".csv":  # The page does show the momenta.
         table.assign(p=2 * table["p"]).to_parquet(tmp_path / "other.parquet")
         assert page != report_with(tmp_path / "other.parquet")
 

@@ -1,4 +1,4 @@
-"""`--resume` finishes a run that 0.1.0 began, with none of that version's rows."""
+"""`--resume` finishes a run that a release began, with no rows of another version."""
 
 import json
 import os
@@ -14,23 +14,25 @@ from click.testing import CliRunner
 
 import jaxtrack as jt
 from jaxtrack.cli import main
+from tests.release.interface import KEPT
 
-KEPT = Path(__file__).parent / "v0.1.0" / "resume"
 HITS = ["run1.parquet", "run2.parquet", "run3.parquet"]
 MODIFIED = 1_700_000_000
 DETECTOR = "the detector or its hit error"
-REFITTED = "The finished parts are from jaxtrack 0.1.0, so they are fitted again."
+REFITTED = "The finished parts are from jaxtrack {}, so they are fitted again."
+# How two versions compare their records needs only one release, and one that is not today's.
+only_the_first = pytest.mark.parametrize("release", ["0.1.0"])
 
 
 @pytest.fixture(autouse=True)
-def interrupted(tmp_path, monkeypatch):
+def interrupted(release, tmp_path, monkeypatch):
     """The old runs, with a momentum in their parts that would show in any result."""
-    shutil.copytree(KEPT, tmp_path, dirs_exist_ok=True)
+    shutil.copytree(KEPT[release] / "resume", tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     for name in HITS:
         os.utime(name, (MODIFIED, MODIFIED))
     parts = list(tmp_path.glob("*.resume/*.parquet"))
-    assert len(parts) == 4
+    assert len(parts) == 2 * len(list(tmp_path.glob("*.resume"))) > 0
     for part in parts:
         table = pq.read_table(part)
         marked = pa.array(np.full(len(table), -1.0))
@@ -52,12 +54,16 @@ def edit_record(name, change, output="fits.csv"):
     path.write_text(json.dumps(manifest), "utf-8")
 
 
-def assert_finished(result, output="fits.csv"):
+def assert_finished(result, release, output="fits.csv"):
     assert result.exit_code == 0, result.stderr
-    assert REFITTED in result.stderr and "already finished" not in result.stderr
     table = pd.read_csv(output)
     assert list(table["file"]) == [name for name in HITS for _ in range(4)]
-    assert (table["p"] > 0).all()
+    if release == jt.__version__:
+        assert "2 of 3 parts were already finished" in result.stderr
+        assert list(table["p"] == -1) == [True] * 8 + [False] * 4
+    else:
+        assert REFITTED.format(release) in result.stderr
+        assert "already finished" not in result.stderr and (table["p"] > 0).all()
     assert not Path(f"{output}.resume").exists()
     return table
 
@@ -69,10 +75,10 @@ def assert_refused(result, cause, output="fits.csv"):
     assert len(list(Path(f"{output}.resume").glob("*.parquet"))) == 2
 
 
-def test_the_old_parts_are_fitted_again():
-    table = assert_finished(resume())
-    fresh = [jt.fit(jt.read(name), "silicon", model="paper").p for name in HITS]
-    np.testing.assert_allclose(table["p"], np.concatenate(fresh), rtol=1e-9)
+def test_the_run_is_finished(release):
+    p = assert_finished(resume(), release)["p"]
+    fresh = np.concatenate([jt.fit(jt.read(name), "silicon", model="paper").p for name in HITS])
+    np.testing.assert_allclose(p[p != -1], fresh[p != -1], rtol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -117,12 +123,14 @@ def test_a_changed_file_is_refused(change):
     ],
     ids=["fewer options", "more options", "detector key", "material key", "default", "division"],
 )
-def test_what_versions_record_differently_is_no_change(name, change):
+@only_the_first
+def test_what_versions_record_differently_is_no_change(release, name, change):
     edit_record(name, change)
-    assert_finished(resume())
+    assert_finished(resume(), release)
 
 
-def test_measured_hit_errors_may_differ_but_the_geometry_may_not():
+@only_the_first
+def test_measured_hit_errors_may_differ_but_the_geometry_may_not(release):
     def replaced(**changes):
         def change(text):
             Path("recorded.toml").write_text(text, "utf-8")
@@ -132,4 +140,4 @@ def test_measured_hit_errors_may_differ_but_the_geometry_may_not():
         return resume("--sigma", "fit", output="measured.csv")
 
     assert_refused(replaced(thickness=0.06), DETECTOR, "measured.csv")
-    assert_finished(replaced(thickness=0.05, sigma=0.02, correlation=0.4), "measured.csv")
+    assert_finished(replaced(thickness=0.05, sigma=0.02, correlation=0.4), release, "measured.csv")

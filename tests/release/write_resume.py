@@ -1,10 +1,10 @@
-"""Write the interrupted runs that the tests keep. Only jaxtrack 0.1.0 can run it: see README.md."""
+"""Write the interrupted runs that the tests keep. Only a release can run it: see README.md."""
 
 import os
-from pathlib import Path
 from unittest.mock import patch
 
 from click.testing import CliRunner
+from interface import KEPT
 
 import jaxtrack as jt
 from jaxtrack.cli import main
@@ -31,8 +31,7 @@ def interrupt(*options: str) -> None:
 
 
 if __name__ == "__main__":
-    assert jt.__version__ == "0.1.0"
-    folder = Path(__file__).parent / "v0.1.0" / "resume"
+    folder = KEPT[jt.__version__] / "resume"
     folder.mkdir(parents=True, exist_ok=True)
     os.chdir(folder)
     for seed, name in enumerate(HITS):
@@ -40,4 +39,5 @@ if __name__ == "__main__":
         main([*command.split(), "--seed", str(seed), "-o", name], standalone_mode=False)
         os.utime(name, (MODIFIED, MODIFIED))
     interrupt("-o", "fits.csv")
-    interrupt("-o", "measured.csv", "--sigma", "fit")
+    if jt.__version__ == "0.1.0":
+        interrupt("-o", "measured.csv", "--sigma", "fit")
