@@ -4,12 +4,11 @@ A thin cloud keeps its own hits (`projection`). A thick one gives a point for ea
 """
 
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
 from jaxtrack.errors import InputError
-from jaxtrack.ordering.local_lines import dot
+from jaxtrack.ordering.local_lines import dot, gathered
 from jaxtrack.ordering.projection import ordered_rows
 from jaxtrack.ordering.slices import sliced, weights_of
 from jaxtrack.tracks.cleaning import LARGEST_COORDINATE
@@ -17,7 +16,7 @@ from jaxtrack.tracks.container import Tracks, joined_hits, offsets_of
 
 MOST_HITS = 500_000  # a metre of muon in argon has about 850 voxels of 3 mm
 PROBES = 32  # hits at which a cloud's spacing is measured
-_PIECE = 100_000  # hits that are ordered together
+_PIECE = 50_000  # hits that are ordered together: larger pieces lose time to page faults
 # Directions near each axis, along which no two points of a lattice tie.
 _SWEEPS = np.array([np.roll([1, 1 / np.pi, np.exp(-2)], axis) for axis in range(3)])
 
@@ -95,12 +94,26 @@ def _arranged(found: Tracks, which: np.ndarray, tracks: Tracks) -> Tracks:
 
 def _swept(tracks: Tracks) -> Tracks:
     """Each cloud sorted along its longest side, so that the order of the rows cannot matter."""
-    rows = np.empty(len(tracks.points), int)
-    for start, end in pairwise(tracks.offsets.tolist()):
-        if end > start:
-            cloud = np.ascontiguousarray(tracks.points[start:end].T)
-            rows[start:end] = start + dot(_SWEEPS[np.ptp(cloud, axis=1).argmax()], cloud).argsort()
-    return tracks.with_rows(rows, tracks.offsets)
+    counts = tracks.n_hits[tracks.n_hits > 0]
+    columns, firsts = np.ascontiguousarray(tracks.points.T), offsets_of(counts)[:-1]
+    low, high = (end.reduceat(columns, firsts, axis=1) for end in (np.minimum, np.maximum))
+    height = np.zeros(len(tracks.points))
+    for way, x in zip(_SWEEPS[(high - low).argmax(axis=0)].T, columns, strict=True):
+        height += way.repeat(counts) * x
+    # Heights that carry their row in their last bits sort three times faster than by `argsort`.
+    start, last_bits = firsts.repeat(counts), 2 ** MOST_HITS.bit_length() - 1
+    key = height.view(np.int64) & ~last_bits | np.arange(len(start)) - start
+    for cloud in np.split(key.view(float), firsts[1:]):
+        cloud.sort()
+    rows = start + (key & last_bits)
+    key &= ~last_bits
+    for first in np.unique(start[1:][key[1:] == key[:-1]]):  # here the last bits were needed
+        own = slice(first, np.searchsorted(start, first, "right"))
+        rows[own] = first + np.argsort(height[own])
+    # Each coordinate stays contiguous, which is faster both here and later.
+    return replace(tracks, points=columns.T).map_hits(
+        lambda column: gathered(column.T, rows).T, tracks.offsets
+    )
 
 
 def _voxel_pitch(clouds: Tracks) -> np.ndarray:
@@ -113,10 +126,8 @@ def _voxel_pitch(clouds: Tracks) -> np.ndarray:
     start, count = clouds.offsets[large, None, None], clouds.n_hits[large, None, None]
     probes = count * (2 * np.arange(PROBES)[:, None] + 1) // (2 * PROBES)
     around = np.clip(probes - PROBES // 2, 0, count - PROBES - 1) + np.arange(PROBES + 1)
-    steps = clouds.points.take(start + around, axis=0)
-    steps = np.subtract(
-        np.moveaxis(steps, -1, 0), np.moveaxis(clouds.points[start + probes], -1, 0), order="C"
-    )
+    steps = gathered(clouds.points.T, start + around)
+    steps -= gathered(clouds.points.T, start + probes)
     distance = np.sqrt(dot(steps, steps))
     distance[distance == 0] = LARGEST_COORDINATE
     nearest = np.sort(distance.min(axis=2), axis=1)

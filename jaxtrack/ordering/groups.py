@@ -37,14 +37,38 @@ class Groups(NamedTuple):
         """The last row of each group."""
         return self.rows[self.counts.cumsum() - 1]
 
-    def numbers(self) -> np.ndarray:
-        """The group of each of `rows`."""
-        steps = np.zeros(len(self.rows), int)
-        steps[self.counts.cumsum()[:-1]] = 1
-        return steps.cumsum(out=steps)
-
     def take(self, which: np.ndarray) -> "Groups":
         """These groups, in this order."""
         counts = self.counts[which]
         shift = self.counts.cumsum()[which] - counts.cumsum()
         return Groups(self.rows[np.arange(counts.sum()) + shift.repeat(counts)], counts)
+
+
+class Blocks(NamedTuple):
+    """Groups of successive rows, cut evenly into blocks that are the columns of a table.
+
+    What a block shares then reaches its rows with no gather, and a sum over it has no branches.
+
+    Attributes:
+        rows: (size, blocks). A block that is not full repeats its last row.
+        real: which of them are not such repeats.
+        group: the group of each block.
+    """
+
+    rows: np.ndarray
+    real: np.ndarray
+    group: np.ndarray
+
+    @classmethod
+    def of(cls, counts: np.ndarray, size: int) -> "Blocks":
+        """For groups with these numbers of rows, none of them 0."""
+        blocks = (counts + size - 1) // size
+        group = np.arange(len(counts)).repeat(blocks)
+        later = blocks.cumsum()[group] - np.arange(1, len(group) + 1)
+        end = counts.cumsum()[group] - (later * (counts / blocks)[group]).astype(int)
+        rows = np.append(0, end[:-1]) + np.arange(size)[:, None]
+        return cls(np.minimum(rows, end - 1), rows < end, group)
+
+    def total(self, *factors: np.ndarray) -> np.ndarray:
+        """The sum of their product over each group. One of them must be 0 at the repeats."""
+        return np.bincount(self.group, np.einsum(",".join(["kb"] * len(factors)) + "->b", *factors))

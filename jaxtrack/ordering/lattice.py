@@ -11,7 +11,7 @@ Lengths are in units of the pitch, and vectors have the shape (3, slices).
 
 import numpy as np
 
-from jaxtrack.ordering.local_lines import Lines, dot, gathered, local_lines
+from jaxtrack.ordering.local_lines import dot, gathered, local_lines
 
 SLOW = 0.1  # at a steeper slope, the stairs are so short that they average out
 WIDTH = 5.0  # the slices over which x is smoothed, so that a slice's own noise does not enter
@@ -21,33 +21,31 @@ HARMONICS = (1, 2)
 
 
 def lattice_pull(
-    centres: np.ndarray, voxel: np.ndarray, track: np.ndarray, run: np.ndarray, thickness: float
-) -> np.ndarray:
-    """The pull on each of the ordered centres of slices. `voxel` is any voxel of each slice."""
-    pull = np.zeros(centres.shape)
-    lines = local_lines(centres, np.ones(len(run)), run, WIDTH)
-    slow = np.abs(lines.tangent).min(axis=0) < SLOW
-    rows = np.flatnonzero((np.bincount(track, slow) > 2 * WIDTH)[track])
-    if len(rows):
-        centres, voxel, *own = (gathered(x, rows) for x in (centres, voxel, *lines))
-        pull[:, rows] = _pull(centres, voxel, Lines(*own), track[rows], run[rows], thickness)
-    return pull
-
-
-def _pull(
     centres: np.ndarray,
+    tangent: np.ndarray,
     voxel: np.ndarray,
-    lines: Lines,
     track: np.ndarray,
     run: np.ndarray,
     thickness: float,
 ) -> np.ndarray:
-    """`lines` are those through the centres as they were measured."""
+    """The pull on each of the ordered centres of slices. `voxel` is any voxel of each slice."""
+    pull = np.zeros(centres.shape)
+    slow = np.abs(tangent).min(axis=0) < SLOW
+    rows = np.flatnonzero((np.bincount(track, slow) > 2 * WIDTH)[track])
+    if len(rows):
+        centres, voxel = gathered(centres, rows), gathered(voxel, rows)
+        pull[:, rows] = _pull(centres, voxel, track[rows], run[rows], thickness)
+    return pull
+
+
+def _pull(
+    centres: np.ndarray, voxel: np.ndarray, track: np.ndarray, run: np.ndarray, thickness: float
+) -> np.ndarray:
     pull, amplitude = np.zeros(centres.shape), np.zeros((len(HARMONICS), track[-1] + 1))
     slices = np.maximum(np.bincount(track), 1)
-    for number in range(ROUNDS):
+    for _ in range(ROUNDS):
         corrected = centres - pull
-        node, tangent = local_lines(corrected, np.ones(len(run)), run, WIDTH) if number else lines
+        node, tangent = local_lines(corrected, np.ones(len(run)), run, WIDTH)
         smooth = node + tangent * dot(corrected - node, tangent)
         residual = corrected - smooth
         noise = np.bincount(track, dot(residual, residual)) / slices

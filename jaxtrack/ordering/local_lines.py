@@ -15,17 +15,15 @@ class Lines(NamedTuple):
     node: np.ndarray
     tangent: np.ndarray
 
-    def project(self, points: np.ndarray, line: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each point's place along its line, and its squared distance from that line.
+    def take(self, which: np.ndarray) -> "Lines":
+        """These lines, in float32, which is ample for the distances of nearby points."""
+        return Lines(*(gathered(x.astype(np.float32), which) for x in self))
 
-        Both are in float32, which is ample for lengths that are measured from a nearby node.
-        """
-        ahead, square = np.zeros((2, len(line)), np.float32)
-        for x, node, tangent in zip(points, self.node, self.tangent, strict=True):
-            relative = (x - gathered(node.astype(x.dtype), line)).astype(np.float32, copy=False)
-            ahead += relative * gathered(tangent.astype(np.float32), line)
-            square += relative**2
-        return ahead, square - ahead**2
+    def project(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The places along the lines, and the squared distances, of points (3, any, lines)."""
+        relative = points - self.node[:, None]
+        ahead = np.einsum("ikb,ib->kb", relative, self.tangent)
+        return ahead, np.einsum("ikb,ikb->kb", relative, relative) - ahead**2
 
 
 def local_lines(points: np.ndarray, weight: np.ndarray, run: np.ndarray, width: float) -> Lines:
@@ -34,20 +32,19 @@ def local_lines(points: np.ndarray, weight: np.ndarray, run: np.ndarray, width: 
     `run` is a rising number for each stretch of points. No fit reaches into another stretch.
     """
     reach = int(np.ceil(2.5 * width))
-    lag = np.arange(-reach, reach + 1)
-    kernel = np.exp(-0.5 * (lag / width) ** 2)
-    place = np.arange(len(run))
-    place[1:] += reach * np.cumsum(run[1:] > run[:-1])
-    padded = np.zeros((4, place[-1] + 1))
+    kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
+    place = np.arange(1, len(run) + 1) + (reach + 1) * (run - run[0])
+    padded = np.zeros((4, place[-1] + 2))
     for row, values in zip(padded, [*(points * weight), weight], strict=True):
         row[place] = values
-    sums, moments = (
-        gathered(correlate1d(padded, k, mode="constant"), place) for k in (kernel, lag * kernel)
-    )
-    inverse = 1 / np.maximum(sums[3], 1e-300)
-    node = sums[:3] * inverse
-    slope = (moments[:3] - node * moments[3]) * inverse
-    return Lines(node, slope / np.maximum(np.sqrt(dot(slope, slope)), 1e-6))
+    sums = correlate1d(padded, kernel, mode="constant")
+    mean = sums[:3] / np.maximum(sums[3], 1e-300)
+    # With Gaussian weights, the fitted line is the tangent to the running mean.
+    return Lines(gathered(mean, place), unit(gathered(mean[:, 2:] - mean[:, :-2], place - 1)))
+
+
+def unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors * (1 / np.maximum(np.sqrt(dot(vectors, vectors)), 1e-6))
 
 
 def gathered(values: np.ndarray, index: np.ndarray) -> np.ndarray:

@@ -9,19 +9,18 @@ Vectors have the shape (3, points).
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import csc_array
 
-from jaxtrack.ordering.backbone import backbone, link_cells
-from jaxtrack.ordering.groups import Groups
+from jaxtrack.ordering.groups import Blocks, Groups
 from jaxtrack.ordering.lattice import lattice_pull
-from jaxtrack.ordering.local_lines import dot, gathered, local_lines
+from jaxtrack.ordering.local_lines import gathered, local_lines
+from jaxtrack.ordering.rough_curve import NEAR, rough_curve
 from jaxtrack.tracks.container import Tracks, offsets_of
 
-CELL = 6.0  # wider than the track, so that its cells form a chain
 THICKNESS = 3.0  # thinner slices split the same charge between them, which correlates their errors
 CORE = 2.5  # in r.m.s. radii of the track: it holds 99.8% of a Gaussian profile
 HALO = 0.05  # with this share of its charge just outside the core, a slice has a delta ray in it
 SMOOTH = 1.5  # the slices over which the axis of the core is smoothed
+_BLOCK = 10  # most slices have no more voxels than this
 _FARTHEST = 1e9  # stray voxels are brought this near, so that float32 holds their squares
 
 
@@ -48,96 +47,68 @@ def sliced(clouds: Tracks, pitch: np.ndarray) -> Tracks:
     errors, and the other columns of one of its voxels.
     """
     counts, firsts = clouds.n_hits, clouds.offsets[:-1]
-    owner = np.arange(len(clouds)).repeat(counts)
     origin = clouds.points[clouds.offsets[1:] - counts // 2]
-    points, unit = origin.T.repeat(counts, axis=1), pitch.repeat(counts)
-    for x, measured in zip(points, clouds.points.T, strict=True):
-        np.clip((measured - x) / unit, -_FARTHEST, _FARTHEST, out=x)
-    along, off = _rough_curve(points, owner)
+    points, scale = np.empty((3, len(clouds.points)), np.float32), (1 / pitch).repeat(counts)
+    for x, measured, x0 in zip(points, clouds.points.T, origin.T, strict=True):
+        np.clip((measured - x0.repeat(counts)) * scale, -_FARTHEST, _FARTHEST, out=x)
+    along, off = rough_curve(points, counts)
     for _ in range(4):  # a cloud that is wider than its cells needs a larger unit
-        wide = np.add.reduceat(off > (CELL / 2) ** 2, firsts, dtype=np.int32) > counts / 4
+        wide = np.add.reduceat(off > NEAR, firsts, dtype=np.int32) > counts / 4
         if not wide.any():
             break
-        pitch, rows = pitch * (1 + wide), np.flatnonzero(wide[owner])
+        pitch, rows = pitch * (1 + wide), np.flatnonzero(wide.repeat(counts))
         points[:, rows] /= 2
-        along[rows], off[rows] = _rough_curve(
-            gathered(points, rows), wide.cumsum()[owner[rows]] - 1
-        )
+        along[rows], off[rows] = rough_curve(gathered(points, rows), counts[wide])
+    owner = np.arange(len(clouds)).repeat(counts)
     slices, run = _slices(along, owner, clouds.hit_columns.get("module"))
-    member, slice_of = slices.members(), slices.numbers()
+    member, blocks = slices.members(), Blocks.of(slices.counts, _BLOCK)
     track, anchor = owner[member], gathered(points, member)
-    # From here on the voxels are in order of their slices, and are measured from one voxel of each.
-    local = np.ones((4, len(owner)), np.float32)
-    for relative, x, x0 in zip(local, points, anchor, strict=False):
-        relative[:] = gathered(x, slices.rows) - gathered(x0, slice_of)
-    by_voxel = np.stack(list(local), axis=1)
-    # A product with this matrix sums over each slice, several times faster than `reduceat`.
-    summing = csc_array((local[3], slice_of, np.arange(len(owner) + 1)), (len(member), len(owner)))
+    # From here on the voxels are in blocks, and are measured from one voxel of their slice.
+    voxels, block_track = gathered(slices.rows, blocks.rows), track[blocks.group]
+    first_blocks = np.searchsorted(block_track, np.arange(len(clouds)))
+    local = gathered(points, voxels)
+    local -= gathered(anchor, blocks.group)[:, None]
 
     def centres(weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        weighted = csc_array((weight, summing.indices, summing.indptr), summing.shape)
-        sums = (weighted @ by_voxel).T.astype(float, order="C")
-        return anchor + sums[:3] / np.where(sums[3] > 0, sums[3], 1), sums[3]
+        charge, moments = blocks.total(weight), np.stack([blocks.total(weight, x) for x in local])
+        return anchor + moments / np.maximum(charge, 1e-300), charge
 
-    near = weights_of(clouds)[0].astype(np.float32) * (off < (CELL / 2) ** 2)
-    core = near = gathered(near, slices.rows)
-    for _ in range(3):
-        centre, charge = centres(core)
-        axis = local_lines(centre, np.sign(charge), run, SMOOTH)
-        ahead, off = axis._replace(node=axis.node - anchor).project(local[:3], slice_of)
-        spread, whole = (np.add.reduceat(x, firsts) for x in (core * off, core))
+    def within_core(weight: np.ndarray, off: np.ndarray) -> np.ndarray:
+        sums = np.einsum("kb,kb->b", weight, off), weight.sum(axis=0)
+        spread, whole = np.add.reduceat(sums, first_blocks, axis=1)
         # However narrow the track, it shares its charge with the next voxel.
         limit = np.maximum(CORE**2 * spread / np.maximum(whole, 1e-30), 1.0)
-        core = near * (off < gathered(limit, owner))
+        return near * (off < gathered(limit, block_track))
+
+    near = gathered(weights_of(clouds)[0].astype(np.float32) * (off < NEAR), voxels) * blocks.real
+    core = within_core(near, gathered(off, voxels))  # the rough curve is the first axis
+    for _ in range(2):
+        centre, charge = centres(core)
+        axis = local_lines(centre, np.sign(charge), run, SMOOTH)
+        ahead, off = axis._replace(node=axis.node - anchor).take(blocks.group).project(local)
+        core = within_core(core, off)
     centre, charge = centres(core)
-    rows, outward = _clean(charge, summing @ near - charge, track)
+    rows, outward = _clean(charge, blocks.total(near) - charge, track)
     # An end moves out to where its charge ends, or the track's range would be short.
     ends = rows[outward != 0]
-    mean, square = ((summing @ (core * x))[ends] / charge[ends] for x in (ahead, ahead**2))
+    mean, square = (blocks.total(core, x)[ends] / charge[ends] for x in (ahead, ahead**2))
     reach = outward[outward != 0] * np.sqrt(3 * np.abs(square - mean**2))
     centre[:, ends] += axis.tangent[:, ends] * reach
 
     centre, member, track = gathered(centre, rows), member[rows], track[rows]
     if len(rows):
-        centre -= lattice_pull(centre, gathered(anchor, rows), track, run[rows], THICKNESS)
-    merged = clouds.with_rows(member, offsets_of(np.bincount(track, minlength=len(clouds))))
+        tangent, anchor = gathered(axis.tangent, rows), gathered(anchor, rows)
+        centre -= lattice_pull(centre, tangent, anchor, track, run[rows], THICKNESS)
+    offsets = offsets_of(np.bincount(track, minlength=len(clouds)))
+    merged = clouds.map_hits(lambda column: gathered(column.T, member).T, offsets)
     if "energy" in clouds.hit_columns:
-        energy = np.where(core > 0, gathered(clouds.hit_columns["energy"], slices.rows), 0.0)
-        merged.hit_columns["energy"] = (summing @ energy)[rows]
+        energy = gathered(clouds.hit_columns["energy"], voxels)
+        merged.hit_columns["energy"] = blocks.total(np.where(core > 0, energy, 0.0))[rows]
     if clouds.sigma is not None:
-        variance = summing @ (clouds.sigma.take(slices.rows, axis=0) * core[:, None]) ** 2
-        merged = replace(merged, sigma=np.sqrt(variance[rows]) / charge[rows, None])
+        variance = [blocks.total((gathered(x, voxels) * core) ** 2)[rows] for x in clouds.sigma.T]
+        merged = replace(merged, sigma=np.sqrt(np.stack(variance, axis=1)) / charge[rows, None])
     centre = gathered(origin.T, track) + centre * pitch[track]
     return replace(merged, points=np.ascontiguousarray(centre.T))
-
-
-def _rough_curve(points: np.ndarray, owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each voxel's place along a curve through coarse cells, and its squared distance from it."""
-    key = owner.copy()
-    for x in points:
-        # The shift keeps the walls of the cells between the planes of a lattice.
-        cell = np.clip(x * (1 / CELL) + (2**14 + 0.4), 0, 2**15 - 1).astype(np.int32)
-        cell -= cell.min()
-        key *= cell.max() + 1
-        key += cell
-    cells = Groups.of(key)
-    cell_of = np.empty(len(key), int)
-    cell_of[cells.rows] = cells.numbers()
-    centre = np.stack([np.bincount(cell_of, x) for x in points]) / cells.counts
-    track, places = owner[cells.members()], np.ascontiguousarray(centre.T)
-    chain, _, root = backbone(places, track, link_cells(places, track, 1.5 * CELL), CELL / 2)
-    centre, track = gathered(centre, chain), track[chain]
-    first = np.diff(track, prepend=-1) > 0
-    run = np.cumsum((_steps(centre) > 3 * CELL) | first)
-    lines = local_lines(centre, cells.counts[chain], run, 1.0)
-    # Rounded steps add exactly, so that no track depends on those before it.
-    place = np.cumsum(np.rint(1024 * np.minimum(_steps(lines.node), 10 * CELL))) / 1024
-    place -= place[first][track]
-    rank = np.zeros(len(root), int)
-    rank[chain] = np.arange(len(chain))
-    nearest = gathered(rank[root], cell_of)
-    ahead, off = lines.project(points, nearest)
-    return gathered(place, nearest) + ahead, off
 
 
 def _slices(
@@ -175,8 +146,3 @@ def _clean(
     edge = np.diff(track[rows], prepend=-1, append=-1) != 0
     keep = (halo < HALO * charge)[rows] | edge[:-1] | edge[1:]
     return rows[keep], np.diff(edge.astype(int))[keep]
-
-
-def _steps(points: np.ndarray) -> np.ndarray:
-    steps = np.diff(points, prepend=points[:, :1])
-    return np.sqrt(dot(steps, steps))

@@ -1,12 +1,14 @@
 """Thick clouds, against the path that made them."""
 
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
 from jaxtrack.errors import InputError
+from jaxtrack.ordering import rough_curve
 from jaxtrack.ordering.clouds import MOST_HITS, order
 from jaxtrack.tables.convert import as_tracks
 from jaxtrack.tracks.container import joined_hits
@@ -64,6 +66,43 @@ def test_a_stopping_track_keeps_its_range():
         assert rms(residuals(points, path)[1]) < 0.04
         lengths.append(np.linalg.norm(np.diff(points, axis=0), axis=1).sum())
     assert np.mean(lengths) == pytest.approx(60, abs=0.3)
+
+
+def curled(turn, straight=0, seed=6):
+    """A metre of track that goes straight for so many cm, and then turns through this angle."""
+    rng = np.random.default_rng(seed)
+    angle = turn * np.clip((np.arange(0, 100, STEP) - straight) / (100 - straight), 0, 1)
+    path = STEP * np.cumsum(np.c_[np.sin(angle), 0 * angle, np.cos(angle)], axis=0)
+    path = Rotation.from_rotvec([0.3, 0.5, 0.1]).apply(path)
+    deposit = STEP * 1.7 * rng.gamma(2, 0.5, len(path))
+    return path, as_tracks(voxels(rng, *with_delta_rays(rng, path, deposit)))
+
+
+@pytest.mark.parametrize(("turn", "straight"), [(0, 0), (0.3, 0), (np.pi, 0), (5, 0), (np.pi, 85)])
+def test_straight_and_bent_clouds_are_followed_from_end_to_end(turn, straight):
+    path, tracks = curled(turn, straight)
+    along, offsets = residuals(order(tracks, sigma=0.1).points, path)
+    assert (np.diff(along) > 0).all()
+    assert along[[0, -1]] == pytest.approx([0, 100], abs=0.6)
+    assert len(along) > 0.85 * 100 / 0.9
+    assert rms(offsets) < 0.14 * 0.3
+
+
+def test_most_straight_clouds_need_no_graph():
+    with patch.object(rough_curve, "backbone", wraps=rough_curve.backbone) as graph:
+        for seed in range(10):
+            order(curled(0, seed=seed)[1], sigma=0.1)
+    assert graph.call_count <= 3
+
+
+def test_a_track_has_the_same_points_alone_and_among_others():
+    clouds = [curled(turn, seed=seed)[1] for seed, turn in enumerate([0, 4, 0.2, 0, 3])]
+    clouds += [cloud(direction=[0, 0, 1])[1], cloud(pitch=0.1, diffusion=0.25, length=20)[1]]
+    together = order(joined_hits(clouds), sigma=0.1)
+    for number, tracks in enumerate(clouds):
+        rows = np.r_[0, len(tracks.points) - 1 : 0 : -1]
+        alone = order(tracks.with_rows(rows, tracks.offsets), sigma=0.1)
+        np.testing.assert_array_equal(together[number], alone.points)
 
 
 def test_a_cloud_many_voxels_wide():
