@@ -38,6 +38,11 @@ def running_sum(x: Array, *, reverse: bool = False) -> Array:
     return jax.lax.scan(add, jnp.zeros_like(x[0]), x, reverse=reverse)[1]
 
 
+def pad(x: Array, before: int, after: int) -> Array:
+    """With so many more rows of zeros."""
+    return jnp.pad(x, [(before, after)] + [(0, 0)] * (x.ndim - 1))
+
+
 def row(arrays: T, index: Any) -> T:
     """Index the first axis of every array in a tree."""
     return jax.tree.map(lambda x: x[index], arrays)
@@ -93,6 +98,17 @@ def computed_once(function: Callable[[], T]) -> T:
     """`function()`, with a hint to store its arrays. XLA would compute them anew for each use."""
     separately = SEPARATE_ROUTINE.get(None)
     return function() if separately is None else separately(function)
+
+
+def track_by_track(function: Callable[[Any], T], tracks: Any) -> T:
+    """`function(tracks)`, for trees whose last axis is the track. A CPU takes one at a time.
+
+    That suits work which runs along a track: its hits then stay in the cache.
+    """
+    if SEPARATE_ROUTINE.get(None) is None:
+        return function(tracks)
+    found = jax.lax.map(function, jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0)[..., None], tracks))
+    return jax.tree.map(lambda x: jnp.moveaxis(x[..., 0], 0, -1), found)  # type: ignore[no-any-return]
 
 
 def shortcut(enough: Array, quick: Callable[[], T], general: Callable[[], T]) -> T:

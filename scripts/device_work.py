@@ -1,17 +1,15 @@
 """What a fit asks of its device and of the host, which bounds its speed on a GPU."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import ExitStack
-from functools import cache
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import jax
-import numpy as np
 
-from jaxtrack.runtime import regrouping, xla
-from jaxtrack.runtime.blocks import Lanes
+from jaxtrack.inference.estimator import estimate
+from jaxtrack.runtime import running, xla
 from jaxtrack.runtime.kernel import Kernel
 from jaxtrack.tracks.container import Tracks
 
@@ -64,36 +62,30 @@ def counted_loops(steps: list[int]) -> ExitStack:
     stack = ExitStack()
     loops = {"scan": counted_scan, "while_loop": counted_while, "fori_loop": counted_fori}
     stack.enter_context(patch.multiple(jax.lax, **loops))
-    stack.callback(jax.clear_caches)  # a function that was traced before or now must not be reused
-    jax.clear_caches()
     return stack
 
 
-def steps_in_one_block(fit: Callable[[], Any], tracks: int) -> list[tuple[str, int]]:
-    """The stage and the sequential steps of each call, with all tracks in one block as on a GPU.
+def steps_in_one_block(fit: Callable[[], Any], tracks: int) -> list[int]:
+    """The sequential steps of each call, with up to so many tracks in a block, as on a GPU.
 
     Loops whose results are not used count too, although the compiler would drop them.
     """
     steps: list[int] = []
     calls = []
+    compiled = jax.jit(
+        lambda *arguments: estimate(*arguments),  # a function of its own is traced anew
+        static_argnums=0,
+        compiler_options=xla.quick_compilation(),
+    )
 
-    def one_block(counts: np.ndarray, lengths: np.ndarray, *_: Any, **__: Any) -> Iterator[Lanes]:
-        yield Lanes(np.minimum(np.arange(tracks), len(counts) - 1), len(counts), int(lengths.max()))
+    def counted(options: Any, setup: Any, _: Any, block: Any) -> Any:
+        steps.clear()
+        result = jax.block_until_ready(compiled(options, setup, block))
+        jax.effects_barrier()
+        calls.append(sum(steps))
+        return result
 
-    @cache
-    def kernel_of(stage: Callable[..., Any]) -> Callable[..., Any]:
-        compiled = jax.jit(stage, static_argnums=0, compiler_options=xla.quick_compilation())
-
-        def run(options: Any, setup: Any, _: Any, *block: Any) -> Any:
-            steps.clear()
-            result = jax.block_until_ready(compiled(options, setup, *block))
-            jax.effects_barrier()
-            calls.append((stage.__name__, sum(steps)))
-            return result
-
-        return run
-
-    as_on_a_gpu = patch.multiple(regrouping, blocks=one_block, kernel_of=kernel_of)
+    as_on_a_gpu = patch.multiple(running, width_for=lambda *_: tracks, ESTIMATOR=counted)
     one_piece = patch.object(Tracks, "pieces", lambda self, _: [self])
     with as_on_a_gpu, one_piece, counted_loops(steps):
         fit()

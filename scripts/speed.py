@@ -13,7 +13,6 @@ import sys
 import tempfile
 import time
 import warnings
-from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -42,7 +41,7 @@ SAME_MOMENTUM, SAME_LIKELIHOOD = 1e-3, 1e-4  # the most that a peer may differ b
 LARGEST_BIAS = 0.3  # beyond it, a fit has not measured the sample
 SMALL, LARGE, EVENTS = 12, 10, 30  # tracks, copies of a sample, and calls of an event loop
 TUNING_TRACKS = 200
-GPU_STEP = 20e-6  # seconds, assumed: a few launches of kernels
+DEVICE_COPIES, SAME_ON_A_DEVICE = 40, 0.05  # of the tracks; in their own errors
 
 
 def check(agrees: bool, what: str) -> None:
@@ -166,7 +165,7 @@ def spine(samples: Path, tracks: int, repeats: int, **_: Any) -> Iterator[str]:
     for given in (ideal, ideal.take(np.tile(range(len(ideal)), LARGE)), ideal.take(slice(SMALL))):
         yield row("`lar_4m`", given, partial(momenta, given, lar))
     events = ideal.take(slice(EVENTS))
-    label = "`lar_4m`, one track for each call"  # its first turn makes it an event loop
+    label = "`lar_4m`, one track for each call"
     yield row(label, events, lambda: np.concatenate([momenta([one], lar) for one in events]))
     for name, unordered in (("lar_centroids", False), ("lar_voxels", True)):
         given = sample(samples, name, tracks)
@@ -192,14 +191,27 @@ def host(samples: Path, tracks: int, repeats: int, **_: Any) -> Iterator[str]:
 def block(samples: Path, tracks: int, **_: Any) -> Iterator[str]:
     ideal = sample(samples, "lar_4m", tracks)
     found = steps_in_one_block(partial(momenta, ideal, "lar"), len(ideal))
-    yield f"| {len(ideal)} tracks of `lar_4m` in one block | calls | sequential steps |"
+    yield f"| {len(ideal)} tracks of `lar_4m` in one block | |\n|---|---|"
+    yield f"| calls of the device | {len(found)} |\n| sequential steps | {sum(found):,} |"
+
+
+def device(tracks: int, repeats: int, **_: Any) -> Iterator[str]:
+    """It needs no sample, peer or network."""
+    lar = jt.get_detector("lar").replace(length=400.0)
+    some = jt.simulate(lar, 2500, tracks=tracks, seed=1)
+    given, name = some.take(np.tile(range(tracks), DEVICE_COPIES)), jax.default_backend()
+    work = {
+        f"{where}, {precision}": partial(jt.fit, given, lar, device=where, precision=precision)
+        for where, precision in (("cpu", "float64"), (name, "float64"), (name, "float32"))
+    }
+    runs = timed(work, repeats)
+    cpu = runs["cpu, float64"][1]
+    yield f"| {len(given)} simulated muons of 4 m | tracks a second | difference from the CPU |"
     yield "|---|---|---|"
-    for stage, calls in Counter(name for name, _ in found).items():
-        yield f"| {stage} | {calls} | {sum(n for name, n in found if name == stage):,} |"
-    steps = sum(n for _, n in found)
-    yield f"| all | {len(found)} | {steps:,} |"
-    seconds = steps * GPU_STEP
-    yield f"\nAt {1e6 * GPU_STEP:.0f} us a step, that is {seconds:.2f} s for each block on a GPU."
+    for label, (seconds, fit) in runs.items():
+        apart = np.nanquantile(abs(fit.p - cpu.p) / (cpu.p - cpu.p_low), 0.99)
+        check(apart < SAME_ON_A_DEVICE, f"{label} differs by {apart:.2f} errors")
+        yield f"| {label} | {len(given) / seconds:,.0f} | 99% within {apart:.0e} errors |"
 
 
 @Kernel
@@ -246,7 +258,7 @@ def waiting(samples: Path, **_: Any) -> Iterator[str]:
             yield f"| {label} | {time.perf_counter() - start:.1f} |"
 
 
-PARTS = {part.__name__: part for part in (spine, host, paper, likelihood, waiting, block)}
+PARTS = {part.__name__: part for part in (spine, host, paper, likelihood, waiting, block, device)}
 
 
 def main() -> None:
@@ -257,8 +269,8 @@ def main() -> None:
     parser.add_argument("--hits", type=int, default=2_000_000, help="in each fit under `paper`")
     parser.add_argument("--repeats", type=int, default=3)
     args = parser.parse_args()
-    if args.samples is None and set(args.only) - {"paper", "likelihood"}:
-        parser.error("All parts but paper and likelihood need --samples.")
+    if args.samples is None and set(args.only) - {"paper", "likelihood", "device"}:
+        parser.error("All parts but paper, likelihood and device need --samples.")
     warnings.simplefilter("ignore", jt.InputWarning)
     jt.enable_cache()
     device = jax.devices()[0].device_kind

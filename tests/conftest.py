@@ -7,13 +7,13 @@ import jax
 import pytest
 
 from jaxtrack.cli.group import collect_garbage_seldom
-from jaxtrack.runtime import regrouping, xla
+from jaxtrack.runtime import xla
 
 
 @pytest.fixture(autouse=True)
-def no_event_loop():
-    """The small fits of one test after another must not pass for an event loop."""
-    regrouping._SMALL_FITS.clear()
+def in_blocks(monkeypatch):
+    """A few tracks take the program that many do, so that each is compiled only once."""
+    monkeypatch.setattr("jaxtrack.fitting.fit.FEW_TRACKS", 0)
 
 
 @pytest.fixture

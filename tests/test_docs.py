@@ -19,13 +19,8 @@ def blocks(page, kinds):
     return re.findall(rf"^```({kinds})\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
-def case(page):
-    marks = pytest.mark.costly if page.stem in ("design", "gradients", "plots", "theory") else ()
-    return pytest.param(page, id=page.stem, marks=marks)
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [case(page) for page in PAGES if blocks(page, "sh|python")])
+@pytest.mark.parametrize("page", [x for x in PAGES if blocks(x, "sh|python")], ids=lambda p: p.stem)
 def test_examples_run(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)

@@ -6,7 +6,6 @@ tracks, and takes one Newton step in all moves at once, as Millepede does (Blobe
 """
 
 import threading
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -15,15 +14,12 @@ from scipy.sparse import csr_array
 
 from jaxtrack.calibration.alignment_solver import Kind, solve
 from jaxtrack.calibration.linearised import MOVES, Linearised, curvature_in_moves, residuals
-from jaxtrack.calibration.linearised_sample import LinearisedBlock, LinearisedSample, Marginal
-from jaxtrack.calibration.stack_errors import errors_of
+from jaxtrack.calibration.linearised_sample import LinearisedBlock, LinearisedSample
+from jaxtrack.calibration.sampling import Progress
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.errors import InputError
-from jaxtrack.runtime.blocks import Ragged
 from jaxtrack.runtime.settings import Settings
 from jaxtrack.tracks.container import Tracks
-
-Progress = Callable[..., None]
 
 _MOST_PARTS = 1000  # layers or modules: the normal equations are dense
 _ROUNDS, _SETTLED = 12, 0.5  # the second is the chi-square of a round's step, for each move
@@ -170,23 +166,23 @@ class Aligner:
         """The curvature and the gradient of -ln L in all moves, and the present residuals."""
         count, strength = len(self.parts), sample.strength
         if not self.given.is_bulk:
-            strength = Marginal(sample).expected_strength(errors_of(sample.detector, sample))
+            strength = sample.expected_strength()
         curvature = np.zeros((count, MOVES, count, MOVES))
         stride = len(sample.tracks.points) // _KEPT_RESIDUALS * 2 + 1  # odd, to keep both axes
 
-        def of_block(block: LinearisedBlock, _: Any) -> Any:
-            lanes, tracks = block
-            real = np.asarray(tracks.real) & (np.arange(len(lanes.tracks)) < lanes.used)
-            part, own = self._part_of_each_hit(sample, block), strength[lanes.tracks]
+        def of_block(block: LinearisedBlock) -> Any:
+            options, lanes, tracks = block
+            real = np.asarray(tracks.real) & (np.arange(lanes.width) < len(lanes.tracks))
+            part, own = self._part_of_each_hit(sample, block), lanes.of(strength)
             if self.given.is_bulk:  # a track within one module says nothing
                 real &= (part != part[0]).any(0)
             by_part = csr_array(
                 (np.ones(real.sum()), (part[real], np.flatnonzero(real))), (count, real.size)
             )
-            score, precision = map(np.asarray, residuals(sample.options, tracks, own))
+            score, precision = map(np.asarray, residuals(options, tracks, own))
             gradient = (np.asarray(tracks.response) * score).sum(2).reshape(MOVES, -1)
             for number in np.unique(part[real]):
-                rows = curvature_in_moves(sample.options, tracks, own, part == number)
+                rows = curvature_in_moves(options, tracks, own, part == number)
                 rows = by_part @ np.asarray(rows).reshape(MOVES**2, -1).T
                 with lock:
                     curvature[number] += rows.reshape(count, MOVES, MOVES).swapaxes(0, 1)
@@ -209,8 +205,10 @@ class Aligner:
         if not self.given.is_bulk:
             return np.searchsorted(self.parts, np.asarray(block.tracks.hits.layer))
         tracks, order = sample.tracks, np.argsort(self.given.modules)
-        modules = Ragged(tracks.hit_columns["module"], tracks.offsets[:-1], tracks.n_hits)
-        own = modules.block(block.lanes).values
+        first, n = block.lanes.of(tracks.offsets[:-1]), block.lanes.of(tracks.n_hits)
+        own = tracks.hit_columns["module"][
+            first + np.minimum(np.arange(block.options.room)[:, None], n - 1)
+        ]
         return order[np.searchsorted(self.given.modules, own, sorter=order)]
 
 

@@ -1,8 +1,4 @@
-"""Hit errors measured from a sample of tracks, by the likelihood that measures their momenta.
-
-The Gaussian likelihood serves whatever the tails: they are white noise too. The measuring is in
-bulk_errors.py, stack_errors.py and alignment.py.
-"""
+"""`jaxtrack.calibrate`: hit errors and alignment, from the likelihood that measures the momenta."""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -10,26 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxtrack.calibration.alignment import Aligner, Alignment, Progress
-from jaxtrack.calibration.bulk_errors import measure_bulk_errors
+from jaxtrack.calibration.alignment import Aligner, Alignment
+from jaxtrack.calibration.hit_errors import measure_hit_errors
 from jaxtrack.calibration.layer_positions import placed_on_hits
-from jaxtrack.calibration.sampling import (
-    LONGEST,
-    NEGLIGIBLE_EFFECT,
-    WHOLE_TRACK,
-    first_hits,
-    sample_of,
-)
-from jaxtrack.calibration.stack_errors import (
-    ACROSS,
-    ALONG,
-    CORRELATION,
-    DEPTH,
-    SLOPE,
-    X,
-    Y,
-    measure_stack_errors,
-)
+from jaxtrack.calibration.sampling import Progress, sample_of
 from jaxtrack.detector.checks import BULK_ERRORS
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.detector.presets import DetectorLike
@@ -40,10 +20,10 @@ from jaxtrack.tables.convert import as_tracks
 from jaxtrack.tracks.container import Tracks
 from jaxtrack.tracks.planes import with_plane_z
 
-# More hits than these would not change any momentum by a tenth of its error.
-_STACK_HITS, _STACK_TRACKS = 80_000, 5000
+_NEGLIGIBLE_EFFECT = 0.1  # of the sample's uncertainty on a momentum, in that momentum's own error
 _ALIGNING_HITS, _ALIGNING_TRACKS = 300_000, 20_000
 _SAME_ERRORS = 0.2  # a change of the hit errors that leaves the alignment as it is
+_SAME_ALL_ROUND = 0.03  # errors this close become one, which changes no momentum and fits sooner
 _ROUNDS = 4  # of measuring errors and then the alignment
 
 
@@ -92,13 +72,15 @@ class Calibration:
             lines += [f"  {name}: {x:.4g} +- {error:.2g}" for name, x, error in slopes if x]
         detector = self.detector
         if detector.sigma_spread is not None:
-            lines.append(f"  spread among stretches: {float(detector.sigma_spread):.0%}")
+            lines.append(f"  spread among tracks: {float(detector.sigma_spread):.0%}")
         if detector.mean_scale is not None:
             lines.append(f"  factor on the errors of means: {float(detector.mean_scale):.2f}")
         if self.shared_sigma_error is not None:
             axes = zip("xyz", detector.shared_sigma, self.shared_sigma_error, strict=True)
             sizes = ", ".join(f"{axis} {value:.3g} +- {error:.1g}" for axis, value, error in axes)
             lines.append(f"  shared over {float(detector.shared_length):.3g} cm: {sizes} cm")
+        if detector.cell_length is not None:
+            lines.append(f"  cells of at least {float(detector.cell_length):.3g} cm")
         if self.alignment is not None:
             lines.append(self.alignment.table(detector))
         return "\n".join([f"Hit errors from {self.hits} hits on {self.tracks} tracks", *lines])
@@ -153,41 +135,60 @@ def calibrated(given: Tracks, settings: Settings, *, align: bool, show: Progress
         warnings.warn(SLOPES_IGNORED, InputWarning, stacklevel=3)
     if align:
         return _aligned(with_plane_z(given, settings.detector), settings, show)
-    show("Measuring hit errors")
-    return measure_errors(given, settings)[0]
+    return measure_errors(given, settings, show)[0]
 
 
-def with_measured_errors(tracks: Tracks, settings: Settings) -> Settings:
-    calibration, shifted = measure_errors(tracks, settings)
+def with_measured_errors(tracks: Tracks, settings: Settings, show: Progress) -> Settings:
+    calibration, shifted = measure_errors(tracks, settings, show)
     return replace(
         settings, detector=calibration.detector, hit_errors="measured", shifted_errors=shifted
     )
 
 
-def measure_errors(given: Tracks, settings: Settings) -> tuple[Calibration, Detector | None]:
+def measure_errors(
+    given: Tracks, settings: Settings, show: Progress
+) -> tuple[Calibration, Detector | None]:
     """Also the errors, one standard deviation off, that move momenta most, if that matters."""
-    given = with_plane_z(given, settings.detector)
-    measure = _bulk_errors if settings.detector.is_bulk else _stack_errors
-    return measure(given, _at_start(settings))
+    found = measure_hit_errors(with_plane_z(given, settings.detector), _at_start(settings), show)
+    detector = found.detector
+    if detector.is_bulk and np.ptp(np.log(detector.sigma)) < _SAME_ALL_ROUND:
+        detector = detector.replace(sigma=np.median(detector.sigma))
+
+    def sigma(one: Detector) -> np.ndarray:
+        return np.asarray(one.sigma if one.is_bulk else one.sigma[np.array(one.active)].mean(0))
+
+    def slope(one: Detector) -> np.ndarray:
+        growth = np.zeros(2) if one.slope_growth is None else one.slope_growth
+        return np.append(one.sigma_slope[one.sigma_slope > 0].mean(), growth)
+
+    correlation = float(detector.correlation), float(found.error_of(lambda one: one.correlation))
+    calibration = Calibration(
+        detector, sigma(detector), found.error_of(sigma), *correlation, found.tracks, found.hits
+    )
+    if detector.shared_sigma is not None:
+        calibration = replace(
+            calibration, shared_sigma_error=found.error_of(lambda one: one.shared_sigma)
+        )
+    if np.any(detector.sigma_slope) and (error := found.error_of(slope)).any():
+        calibration = replace(calibration, slope=slope(detector), slope_error=error)
+    matters = found.effect > _NEGLIGIBLE_EFFECT or settings.beam
+    return calibration, found.shifted if matters else None
 
 
 def _at_start(settings: Settings) -> Settings:
     start = _starting_errors(settings.detector.replace(**dict.fromkeys(BULK_ERRORS)))
-    return replace(
-        settings, detector=start, hit_errors="stated", precision="float64", stopping=False
-    )
+    return replace(settings, detector=start, hit_errors="stated")
 
 
 def _aligned(given: Tracks, settings: Settings, show: Progress) -> Calibration:
     """Errors and alignment each need the other, so they are measured in turn."""
     settings, is_bulk = _at_start(settings), settings.detector.is_bulk
-    tracks = sample_of(given, settings, _ALIGNING_HITS, WHOLE_TRACK, _ALIGNING_TRACKS)
+    tracks = sample_of(given, settings, _ALIGNING_HITS, _ALIGNING_TRACKS)
     if is_bulk:
         aligner = Aligner(tracks, replace(settings, unordered=False), show)
-        show("Measuring hit errors")
         # Until modules are placed, a fit allows for any step between them.
         unplaced = settings.detector.replace(modules=(), shift=None)
-        found = measure_errors(given, replace(settings, detector=unplaced))[0]
+        found = measure_errors(given, replace(settings, detector=unplaced), show)[0]
         aligner.detector = found.detector.replace(
             modules=aligner.given.modules, shift=aligner.given.shift
         )
@@ -199,9 +200,8 @@ def _aligned(given: Tracks, settings: Settings, show: Progress) -> Calibration:
         aligner = Aligner(tracks, settings, show)
         aligner.settle(tracks, judged=False)
         for _ in range(_ROUNDS):
-            show("Measuring hit errors")
             before = aligner.detector
-            found = measure_errors(tracks, replace(settings, detector=before))[0]
+            found = measure_errors(tracks, replace(settings, detector=before), show)[0]
             aligner.detector = found.detector
             aligner.settle(tracks, judged=True)
             if np.allclose(found.detector.sigma, before.sigma, rtol=_SAME_ERRORS, atol=0):
@@ -214,45 +214,6 @@ def _aligned(given: Tracks, settings: Settings, show: Progress) -> Calibration:
             stacklevel=4,
         )
     return replace(found, detector=aligner.detector, alignment=aligner.result)
-
-
-def _stack_errors(given: Tracks, settings: Settings) -> tuple[Calibration, Detector | None]:
-    tracks = sample_of(given, settings, _STACK_HITS, LONGEST, _STACK_TRACKS)
-    found = measure_stack_errors(first_hits(tracks, LONGEST), replace(settings, unordered=False))
-    detector, error = found.detector.replace(), found.uncertainty
-    sigma, rho = detector.sigma[np.array(detector.active)].mean(0), float(detector.correlation)
-    calibration = Calibration(
-        detector,
-        sigma,
-        sigma * error[[X, Y, DEPTH]],
-        rho,
-        error[CORRELATION] * (1 - rho**2),
-        len(found.tracks),
-        len(found.tracks.points),
-    )
-    if error[SLOPE]:
-        growth = np.zeros(2) if detector.slope_growth is None else detector.slope_growth
-        slope = np.append(detector.sigma_slope[detector.sigma_slope > 0].mean(), growth)
-        uncertainty = slope * error[[SLOPE, ALONG, ACROSS]]
-        calibration = replace(calibration, slope=slope, slope_error=uncertainty)
-    matters = found.effect > NEGLIGIBLE_EFFECT or settings.beam
-    return calibration, found.shifted.replace() if matters else None
-
-
-def _bulk_errors(given: Tracks, settings: Settings) -> tuple[Calibration, Detector | None]:
-    found = measure_bulk_errors(given, settings)
-    sigma, rho = found.detector.sigma, float(found.detector.correlation)
-    calibration = Calibration(
-        found.detector,
-        sigma,
-        sigma * found.relative_error,
-        rho,
-        found.atanh_correlation_error * (1 - rho**2),
-        found.tracks,
-        found.hits,
-        found.shared_sigma_error,
-    )
-    return calibration, found.shifted
 
 
 def _starting_errors(detector: Detector) -> Detector:

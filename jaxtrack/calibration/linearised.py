@@ -1,10 +1,8 @@
-"""The Gaussian likelihood of a block of tracks in what they share: hit errors and alignment.
+"""The Gaussian likelihood of a block of tracks in the moves of their layers or modules.
 
-Each track is unrolled once. About that reference, errors only change the variances of its
-measurements, and moving a layer only changes their values.
+Each track is unrolled once. About that reference, a move only changes the values that it measures.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -12,23 +10,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrack.inference.posterior import Posterior
-from jaxtrack.inference.preparation import prepare
+from jaxtrack.inference.preparation import single_hits
 from jaxtrack.inference.setup import Options, Setup
 from jaxtrack.inference.trajectory import Evidence
 from jaxtrack.kalman.filter import log_likelihood
-from jaxtrack.measurements.hits import SMALLEST_ERROR, Hits, RawHits
-from jaxtrack.measurements.path import Path, with_readings
+from jaxtrack.measurements.hits import FlatHits, Hits
+from jaxtrack.measurements.path import Path
 from jaxtrack.measurements.readings import Coordinates
-from jaxtrack.measurements.rows import Rows
 from jaxtrack.measurements.unroll import Frames
-from jaxtrack.numerics import row
+from jaxtrack.numerics import pick
 from jaxtrack.runtime.kernel import Kernel
 
 MOVES = 4  # of a layer or a module: along x, y and z, and a turn about z in rad
 
 
 class Linearised(NamedTuple):
-    """Tracks about their reference `points`, with the `frames` there.
+    """Tracks about their reference curves, with the `frames` at their hits.
 
     Attributes:
         strength, profile: the mean scattering strength of each track, and each step's over that.
@@ -38,7 +35,6 @@ class Linearised(NamedTuple):
 
     path: Path
     hits: Hits
-    points: Array
     frames: Frames
     strength: Array
     profile: Array
@@ -46,41 +42,29 @@ class Linearised(NamedTuple):
     response: Array
 
 
-class Errors(NamedTuple):
-    """Trial errors of a stack. `factors` are on the variances along x and y."""
-
-    factors: Array
-    sigma_depth: Array
-    sigma_slope: Array | None
-    slope_growth: Array | None
-    correlation: Array | None
-
-
 @Kernel
 def linearise(
     options: Options,
     setup: Setup,
-    raw: Rows[RawHits],
+    flat: FlatHits,
     hypothesis: Array,
     log_p: Array,
     direction: Array,
 ) -> Linearised:
-    """From each track's pilot fit, with its `direction` at the first hit."""
-    prepared = prepare(options, setup, raw)
-    segment = prepared.selection.points.values.segment
-    hits = Rows(prepared.hits.values._replace(segment=segment), prepared.hits.n).padded()
+    """From each track's fit, with its `direction` at the first hit."""
+    hits = single_hits(options, setup.detector, flat.padded(options.room))[0].padded()
     path, track = options.trace(hits, setup.detector)
     frames, matter = track.frames_at_hits(), path.radiation_lengths
-    strength = Posterior.of(path, *row(setup.hypotheses, hypothesis)).strength(log_p)
+    strength = pick(
+        setup.for_each_hypothesis(lambda own: Posterior.of(path, *own).strength(log_p)), hypothesis
+    )
     mean = (strength * matter).sum((0, 1)) / matter.sum((0, 1))
     if setup.detector.is_bulk:
         response = jnp.stack([*frames.axes, 0 * frames.axes[0]])
     else:
         response = _response(setup, hits.values, track.points, frames, direction)
     response *= hits.real[:, None]
-    return Linearised(
-        path, hits.values, track.points, frames, mean, strength / mean, hits.real, response
-    )
+    return Linearised(path, hits.values, frames, mean, strength / mean, hits.real, response)
 
 
 def _response(setup: Setup, hits: Hits, points: Array, frames: Frames, direction: Array) -> Array:
@@ -111,21 +95,9 @@ def _response(setup: Setup, hits: Hits, points: Array, frames: Frames, direction
 
 
 @Kernel
-def likelihood_with_errors(
-    options: Options, setup: Setup, tracks: Linearised, errors: Errors, strength: Array
-) -> Array:
+def likelihood_at(options: Options, tracks: Linearised, strength: Array) -> Array:
     """ln L at (trials, tracks) mean strengths."""
-    hits, path, frames = tracks.hits, tracks.path, tracks.frames
-    depth = errors.sigma_depth[hits.layer][:, None] ** 2 + SMALLEST_ERROR**2
-    variance = jnp.concatenate([hits.variance[:, :2] * errors.factors[:, None], depth], 1)
-    in_views = jnp.asarray(sum(variance[:, i, None] * frames.axes[i] ** 2 for i in range(3)))
-    correlation = None if errors.correlation is None else errors.correlation * path.valid
-    path = path._replace(variance=in_views, correlation=correlation, error_growth=None)
-    detector = replace(
-        setup.detector, sigma_slope=errors.sigma_slope, slope_growth=errors.slope_growth
-    )
-    path = with_readings(path, hits._replace(variance=variance), tracks.points, frames, detector)
-    space = path.series().for_trials().state_space()
+    space = tracks.path.series().for_trials().state_space()
     return log_likelihood(space, tracks.profile[:, :, None] * strength)
 
 

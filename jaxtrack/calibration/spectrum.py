@@ -14,9 +14,9 @@ _NO_WEIGHT = 1e-9
 
 
 class MomentumSpectrum(NamedTuple):
-    """`posterior` is (trials, tracks), and sums to 1 for each track."""
+    """Each track's ln L under those `weights`, and its (trials, tracks) posterior."""
 
-    log_likelihood: float
+    log_likelihood: np.ndarray
     weights: np.ndarray
     posterior: np.ndarray
 
@@ -50,7 +50,9 @@ def best_spectrum(curves: np.ndarray, start: np.ndarray | None = None) -> Moment
         if gain < 1e-4:
             break
     posterior = ((1 - flat) * weights + flat / trials)[:, None] * own
-    return MomentumSpectrum(best + float(top.sum()), weights, posterior / posterior.sum(0))
+    return MomentumSpectrum(
+        np.log(mixed(weights, each) / weights.sum()) + top, weights, posterior / posterior.sum(0)
+    )
 
 
 def mixed(weights: np.ndarray, each: np.ndarray) -> np.ndarray:

@@ -91,8 +91,9 @@ def command(
             if friend:
                 check_complete(run)
             if measure:
-                show("Measuring hit errors")
-                settings = settings_for(partial(run.sample, settings.detector), **options)
+                settings = settings_for(
+                    partial(run.sample, settings.detector), show=show, **options
+                )
             page = _report(settings, hits, truth) if report is not None else None
             run.open(folder, settings, resume=resume)
             if run.other_version is not None:

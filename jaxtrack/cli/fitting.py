@@ -117,7 +117,7 @@ def measured_errors(settings: "Settings") -> str:
             )
         text += "."
     if detector.sigma_spread is not None:
-        text += f" Among stretches, ln(error) has an rms of {float(detector.sigma_spread):.2f}."
+        text += f" Among tracks, ln(error) has an rms of {float(detector.sigma_spread):.2f}."
     if detector.shared_sigma is not None:
         shared = ", ".join(f"{value:.3g}" for value in np.asarray(detector.shared_sigma))
         text += f" Hits also share an error of {shared} cm over {detector.shared_length:.3g} cm."

@@ -13,7 +13,7 @@ from jaxtrack.physics.particles import particle_name
 
 MAX_LAYERS = 100_000
 MAX_HITS = 1_000_000
-BULK_ERRORS = ("sigma_spread", "mean_scale", "shared_sigma", "shared_length")
+BULK_ERRORS = ("sigma_spread", "mean_scale", "shared_sigma", "shared_length", "cell_length")
 OF_LAYERS = ("thickness", "sigma", "stereo", "sigma_slope", "shift", "rotation")
 _LONGEST_PERIOD = 100  # layers
 
@@ -50,7 +50,7 @@ def _bulk_fields(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _varying_errors(given: dict[str, Any]) -> dict[str, Any]:
-    spread, scale, size, length = (given[name] for name in BULK_ERRORS)
+    spread, scale, size, length, cell = (given[name] for name in BULK_ERRORS)
     if (size is None) != (length is None):
         raise InputError("An error that hits share needs both shared_sigma and shared_length.")
     if size is not None:
@@ -60,7 +60,8 @@ def _varying_errors(given: dict[str, Any]) -> dict[str, Any]:
         size = size * np.ones(3)
     spread = None if spread is None else scalar(spread, "sigma_spread", high=10)
     scale = None if scale is None else scalar(scale, "mean_scale", low=0.1, high=10)
-    return dict(zip(BULK_ERRORS, (spread, scale, size, length), strict=True))
+    cell = None if cell is None else scalar(cell, "cell_length")
+    return dict(zip(BULK_ERRORS, (spread, scale, size, length, cell), strict=True))
 
 
 def _stack_fields(given: dict[str, Any]) -> dict[str, Any]:

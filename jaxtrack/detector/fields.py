@@ -22,6 +22,7 @@ class DetectorFields:
     mean_scale: Any = None
     shared_sigma: Any = None
     shared_length: Any = None
+    cell_length: Any = None
     density_scale: Any = 1.0
     z: Any = ()
     thickness: Any = ()

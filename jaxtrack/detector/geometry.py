@@ -38,15 +38,17 @@ class Detector(DetectorFields):
     correlation : float
         Between the errors of successive hits, as an AR(1) process.
     sigma_spread : float
-        In a bulk, the rms of ln(hit error) among tracks and stretches. If it is given, a fit takes
-        each stretch's error from the scatter of its own hits.
+        In a bulk, the rms of ln(hit error) among tracks. If it is given, the default fit takes each
+        track's error from the scatter of its own hits.
     mean_scale : float
-        In a bulk, a factor on the error of a bunch's mean. Once bad stretches have lost their
+        In a bulk, a factor on the error of a cell's mean. Once bad stretches have lost their
         weight, the others are better than their hits suggest.
     shared_sigma : (3,) array
         In a bulk, a further error along x, y and z that many hits share.
     shared_length : float
         The path over which its correlation falls by a factor e.
+    cell_length : float
+        In a bulk, the least length of the cells over which the default fit averages hits.
     pitch : float
         Path between hits. In a stack, the median distance between active layers.
     length : float

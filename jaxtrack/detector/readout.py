@@ -55,7 +55,7 @@ def stack_readout(given: dict[str, Any], active: tuple[bool, ...], sigma: Any) -
     if is_traced(sigma):
         long_pixels = given["long_pixels"]
     else:
-        long_pixels = are_long_pixels(sigma[np.array(active)])
+        long_pixels = bool(are_long_pixels(sigma[np.array(active)]).any())
     shift = _shifts(given["shift"], layers, "layer")
     rotation = _for_each_layer(given, "rotation", layers, low=-360, high=360)
     return _slopes(given, active) | {
@@ -81,10 +81,10 @@ def bulk_readout(given: dict[str, Any]) -> dict[str, Any]:
     return {"modules": tuple(map(int, modules)), "shift": shift, "strips": (), "long_pixels": False}
 
 
-def are_long_pixels(sigma: np.ndarray) -> bool:
-    """Whether any of these (hits or layers, 3) errors is far larger in x than in y, or in y."""
+def are_long_pixels(sigma: np.ndarray) -> np.ndarray:
+    """Which of these (hits or layers, 3) errors are far larger in x than in y, or in y."""
     x, y = sigma[:, 0], sigma[:, 1]
-    return bool((np.maximum(x, y) > _LONG_PIXEL * np.minimum(x, y)).any())
+    return np.asarray(np.maximum(x, y) > _LONG_PIXEL * np.minimum(x, y))
 
 
 def _slopes(given: dict[str, Any], active: tuple[bool, ...]) -> dict[str, Any]:

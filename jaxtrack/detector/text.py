@@ -43,6 +43,8 @@ def summary(detector: DetectorFields) -> dict[str, str]:
         rows["shared error"] = (
             f"{_span(detector.shared_sigma)} over {_span(detector.shared_length)}"
         )
+    if detector.cell_length:
+        rows["cells"] = f"at least {_span(detector.cell_length)} long"
     return rows | _readout(detector) | {"particle": detector.particle}
 
 

@@ -9,19 +9,22 @@ import numpy as np
 
 from jaxtrack.detector.presets import DetectorLike
 from jaxtrack.errors import InputError
-from jaxtrack.fitting.assembly import assemble
-from jaxtrack.fitting.fit import fit_columns, settings_for
+from jaxtrack.fitting.fit import may_go_singly, rows_of, settings_for
 from jaxtrack.fitting.result import Fit
-from jaxtrack.inference.details import log_posterior_curve, states_at_hits
-from jaxtrack.inference.estimator import estimate
-from jaxtrack.numerics import row
-from jaxtrack.runtime.estimating import axis_order, block_of, cleaned, for_each_hit, runner_for
+from jaxtrack.inference.details import states_at_hits
+from jaxtrack.inference.estimator import Estimate, Workings
+from jaxtrack.runtime.devices import on_devices
+from jaxtrack.runtime.estimating import axis_order, cleaned
+from jaxtrack.runtime.fates import fates_of_hits
+from jaxtrack.runtime.kernel import Kernel
+from jaxtrack.runtime.running import TRIALS, Runner
 from jaxtrack.runtime.settings import Settings
 from jaxtrack.tables.convert import as_tracks
 from jaxtrack.tracks.container import Tracks
 from jaxtrack.tracks.planes import with_plane_z
 
-_CURVE_POINTS = 200
+_STATES = Kernel(states_at_hits)
+_CURVE_PARTS = 4  # calls, which each give some of the curve's trials
 _CURVE_REACH = 4.0  # the curve runs this many times as far as the interval, on each side
 
 
@@ -177,37 +180,24 @@ def examine(
 
 def examine_with(given: Tracks, settings: Settings) -> Examination:
     given = with_plane_z(given, settings.detector)
-    used, run = cleaned(given, settings), runner_for(given, settings)
-    result, prepared, pilot, scattering = estimate(run, block_of(used, settings))
-    columns = assemble(given, used.n_hits, result, settings)
-    if settings.shifted_errors is not None:  # their uncertainty widens the interval
-        columns = fit_columns(given, settings)
-    fit = Fit(columns, settings.detector, settings.record())
+    used, singly = cleaned(given, settings), may_go_singly(given, settings)
+    run = Runner(used, settings, singly=singly)
+    fit = Fit(rows_of(given, run), settings.detector, settings.record())
     if np.isnan(fit.p[0]):
         raise InputError(f"This track has no fit to examine: its status is {fit.status[0]}.")
-
-    choice = result.hypothesis
-    peak, (lowest, highest) = row((scattering.found, pilot.limits), int(choice[0]))
-    low, high = peak.log_p + _CURVE_REACH * (np.array([peak.low, peak.high]) - peak.log_p)
-    # Toward stopping the curve is level, however narrow its peak.
-    low = lowest if peak.low < lowest + 2 else np.maximum(low, lowest)
-    log_p = np.linspace(low, np.minimum(high, highest), _CURVE_POINTS)
-    points = (prepared.hits, pilot.selection) if pilot.cells is None else pilot.cells
-    # The trials go into lanes, as if they were so many tracks.
-    copies = jax.tree.map(lambda x: x.repeat(_CURVE_POINTS, -1), (points, choice))
-    p, curve = map(np.asarray, run.once(log_posterior_curve, *copies, log_p[:, 0]))
-
-    keep, segment, scale = for_each_hit(prepared, pilot.selection.points)
-    scale = np.ones(len(keep)) if scale is None else scale
-    if prepared.own_variance is not None:
-        scale = scale * for_each_hit(prepared, prepared.own_variance)
-    segment = np.zeros(len(keep), np.int32) if segment is None else segment
-    kept = replace(used, hit_columns=used.hit_columns | {"segment": segment}).keep_hits(keep)
-    hits = block_of(kept, settings).hits
-    scales = hits._replace(values=scale[keep])
-    unbunched = runner_for(given, settings, bunching=False)
-    found = unbunched.once(states_at_hits, hits, scales, choice, pilot.log_p[choice[0]])
-    found, n = jax.tree.map(lambda x: x[..., 0], found)
+    estimate = run.run(lambda found: found._replace(at_trials=None))
+    p, curve = _curve(run, estimate)
+    keep, weight, factor, after_break = fates_of_hits(run, [estimate.workings])
+    weights = (weight / factor)[keep]
+    breaks = _breaks(used.points[keep], np.flatnonzero(after_break[keep]), estimate.workings)
+    kept = used.keep_hits(keep)
+    segment = np.cumsum(np.isin(np.arange(len(weights)), breaks), dtype=np.int32)
+    found, n = _states(
+        replace(kept, hit_columns=kept.hit_columns | {"segment": segment}),
+        settings,
+        weights,
+        estimate,
+    )
 
     order = axis_order(given)
     places = found.points[:n, order]
@@ -229,7 +219,7 @@ def examine_with(given: Tracks, settings: Settings) -> Examination:
     if found.hits.measured is not None:  # `places` are then on a smooth curve
         hit = found.hits.position[:n]
         hit = hit + unmeasured * ((places - hit) * unmeasured).sum(1, keepdims=True)
-    goodness = result.numbers.goodness
+    goodness = estimate.result.numbers.goodness
     return Examination(
         fit=fit,
         hits=hit,
@@ -242,8 +232,8 @@ def examine_with(given: Tracks, settings: Settings) -> Examination:
         p=p,
         log_posterior=curve - curve.max(),
         fwhm=_full_width(p, curve - curve.max()),
-        weights=1 / scale[keep][:n],
-        breaks=np.flatnonzero(np.diff(segment[keep])) + 1,
+        weights=weights[:n],
+        breaks=breaks,
         spectrum=None if goodness is None else Spectrum(*np.array(goodness[-2:])[..., 0]),
         unmeasured=unmeasured,
         slopes=None
@@ -251,6 +241,42 @@ def examine_with(given: Tracks, settings: Settings) -> Examination:
         else _slopes(found.hits, given.views)[:n, order[:2]],
         slope_pulls=None if found.slope_pulls is None else found.slope_pulls[:n],
     )
+
+
+def _curve(run: Runner, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
+    """The momenta at the first hit around the peak, and what the fit maximised there."""
+    peak, (lowest, highest), choice = estimate.peak, estimate.limits, estimate.result.hypothesis[0]
+    low, high = peak.log_p + _CURVE_REACH * (np.array([peak.low, peak.high]) - peak.log_p)
+    # Toward stopping the curve is level, however narrow its peak.
+    low = lowest if peak.low < lowest + 2 else np.maximum(low, lowest)
+    log_p = np.linspace(low, np.minimum(high, highest), _CURVE_PARTS * TRIALS)
+    parts: Any = [
+        run.run(lambda x: x.at_trials, trials=some) for some in np.split(log_p, _CURVE_PARTS)
+    ]
+    p, likelihood, added = np.concatenate(parts, axis=2)[:, choice, :, 0]
+    return p, likelihood + added
+
+
+def _breaks(points: np.ndarray, after: np.ndarray, workings: Workings) -> np.ndarray:
+    """A cell places a break only roughly. It is at the oddest step from hit to hit nearby."""
+    marked = workings.faults is None or workings.cells is None
+    reach, steps, found = int(workings.members.max()), np.diff(points, axis=0), []
+    for index in () if marked else after:
+        near = np.arange(max(index - 1 - reach, 0), min(index + reach, len(steps)))
+        odd = np.linalg.norm(steps[near] - np.median(steps[near], axis=0), axis=1)
+        found.append(near[odd.argmax()] + 1)
+    return after if marked else np.unique(np.array(found, int))
+
+
+def _states(kept: Tracks, settings: Settings, weights: np.ndarray, estimate: Estimate) -> Any:
+    """The exact filter and smoother over the hits that the fit kept, and the number of those."""
+    run = Runner(kept, replace(settings, bunching=False), singly=True)
+    (options, lanes), device = run.tasks[0], run.devices[0]
+    scale = 1 / weights.take(np.arange(options.room), mode="clip")[:, None]
+    at = run.block(lanes).hits, scale, estimate.result.hypothesis, estimate.peak.log_p
+    options = replace(options, with_range=False, prior=None)
+    (found,) = on_devices(lambda *_: _STATES(options, run.setup(device), *at), [None], [device])
+    return jax.tree.map(lambda x: np.asarray(x)[..., 0], found)
 
 
 def _unmeasured(hits: Any) -> np.ndarray:

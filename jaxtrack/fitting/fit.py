@@ -3,21 +3,23 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from jaxtrack.detector.geometry import Detector
 from jaxtrack.detector.presets import DetectorLike
 from jaxtrack.errors import InputError, InputWarning
 from jaxtrack.fitting.assembly import assemble
-from jaxtrack.fitting.beam_curves import CURVE_COLUMNS, SHIFTED, with_curves
+from jaxtrack.fitting.beam_curves import CURVE_COLUMNS, SHIFTED
 from jaxtrack.fitting.pairs import event_keys, matter_before, pair_columns
-from jaxtrack.fitting.result import Columns, Fit, key_names
+from jaxtrack.fitting.result import Columns, Fit, key_names, with_keys
 from jaxtrack.fitting.summary import Summary
 from jaxtrack.inference.setup import Prior
-from jaxtrack.runtime.devices import cores, in_threads
-from jaxtrack.runtime.estimating import cleaned, results_of, runner_for
-from jaxtrack.runtime.regrouping import Regrouping
+from jaxtrack.runtime.devices import cores, find_devices, in_threads
+from jaxtrack.runtime.estimating import cleaned
+from jaxtrack.runtime.running import Runner
 from jaxtrack.runtime.settings import Settings
 from jaxtrack.tables.convert import as_tracks
 from jaxtrack.tracks.container import Tracks
@@ -26,6 +28,7 @@ from jaxtrack.tracks.planes import with_plane_z
 
 _PIECE_HITS = {True: 1_000_000, False: 30_000_000}  # on a CPU, and elsewhere
 _TRACKS_FOR_A_CORE = 256
+FEW_TRACKS = 4  # a CPU fits so few sooner one by one
 
 
 def fit(
@@ -79,7 +82,7 @@ def fit(
         Take z as the path and x and y as the views, as the paper does.
     bunching : bool
         In a bulk, average hits that are too close to show scattering between them. Without it, and
-        under "paper", every hit is fitted.
+        under "paper" and "gaussian", every hit is fitted.
     beam : bool
         Give one row in place of the tracks': the momentum that all of them share.
     prior : callable, optional
@@ -133,7 +136,7 @@ def fit(
         device=device,
     )
     given = with_plane_z(given, settings.detector)
-    result = fit_columns(given, settings)
+    result = fit_columns(given, settings, singly=may_go_singly(given, settings))
     summary = Summary.of(result, given, settings)
     for message in summary.warnings(settings):
         warnings.warn(message, InputWarning, stacklevel=2)
@@ -146,8 +149,13 @@ def fit(
     return Fit(result, settings.detector, settings.record(), tracks_per_entry(given))
 
 
-def settings_for(sample: Any, detector: Any, *, sigma: Any = None, **options: Any) -> Settings:
-    """The settings of a fit. `sample()` gives the tracks that measure the hit errors, if asked."""
+def settings_for(
+    sample: Any, detector: Any, *, sigma: Any = None, show: Any = None, **options: Any
+) -> Settings:
+    """The settings of a fit. `sample()` gives the tracks that measure the hit errors, if asked.
+
+    `show` takes the progress of that.
+    """
     if not isinstance(sigma, str):
         return Settings.of(detector, sigma=sigma, **options)
     if sigma != "fit":
@@ -157,45 +165,59 @@ def settings_for(sample: Any, detector: Any, *, sigma: Any = None, **options: An
     from jaxtrack.calibration.calibrate import with_measured_errors
 
     settings = Settings.of(detector, **options)
-    return with_measured_errors(sample(), settings)
+    return with_measured_errors(sample(), settings, show or (lambda *_: None))
 
 
-def fit_columns(given: Tracks, settings: Settings) -> Columns:
+def may_go_singly(given: Tracks, settings: Settings) -> bool:
+    """Whether these are as few as an event loop gives, and no calibration has compiled a block."""
+    on_cpu = find_devices(settings.device)[0].platform == "cpu"
+    return on_cpu and len(given) <= FEW_TRACKS and settings.hit_errors != "measured"
+
+
+def fit_columns(given: Tracks, settings: Settings, *, singly: bool = False) -> Columns:
     """The result's columns. A track's row does not depend on the other tracks."""
     if settings.pairs:
         event_keys(given.keys)  # refuses tracks without events before they are fitted
-    cases = [settings]
-    if settings.shifted_errors is not None:
-        cases.append(replace(settings, detector=settings.shifted_errors, shifted_errors=None))
-    runs = [(runner_for(given, case), case) for case in cases]
-    for run, _ in runs:
-        run.expect(len(given))
-
     # Pieces bound the memory, and the host prepares one while the device computes another.
-    on_cpu = run.devices[0].platform == "cpu"
-    size = _PIECE_HITS[on_cpu] * (1 + run.options.bunching)
+    on_cpu = find_devices(settings.device)[0].platform == "cpu"
+    size = _PIECE_HITS[on_cpu]
     if on_cpu and len(given) >= _TRACKS_FOR_A_CORE * cores():
         size = min(size, len(given.points) // cores() + 1)
-    # The two cases take turns, so that their kernels compile side by side.
-    tasks = [(piece, *run) for piece in given.pieces(size) for run in runs]
-    parts = list(in_threads(lambda task: _fit_piece(*task), tasks, cores()))
-    columns, *shifted = (
-        {name: np.concatenate([part[name] for part in parts[n :: len(runs)]]) for name in parts[0]}
-        for n in range(len(runs))
-    )
-    return _with_error_uncertainty(columns, shifted[0], settings) if shifted else columns
+    pieces = [given] if singly else given.pieces(size)
+    parts = list(in_threads(partial(_fit_piece, settings=settings, singly=singly), pieces, cores()))
+    if len(parts) == 1:
+        return parts[0]
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-def _fit_piece(piece: Tracks, run: Regrouping, settings: Settings) -> Columns:
-    used = cleaned(piece, settings)
-    if settings.beam:
-        result, curves = results_of(run, used, settings, with_curves)
-        rows = assemble(piece, used.n_hits, result, settings)
-        return rows | dict(zip(CURVE_COLUMNS, curves, strict=True))
-    rows = assemble(piece, used.n_hits, results_of(run, used, settings), settings)
+def _fit_piece(piece: Tracks, settings: Settings, singly: bool) -> Columns:
+    if not len(piece):  # it takes its columns from one track without hits
+        p_true, stops = (
+            x if x is None else np.ones(1, x.dtype) for x in (piece.p_true, piece.stops)
+        )
+        one = replace(piece, offsets=np.zeros(2, np.int64), keys={}, p_true=p_true, stops=stops)
+        columns = _fit_piece(one, settings, singly).items()
+        return with_keys(piece.keys, {name: x[:0] for name, x in columns if name != "track_id"})
+    return rows_of(piece, Runner(cleaned(piece, settings), settings, singly=singly))
+
+
+def rows_of(given: Tracks, run: Runner) -> Columns:
+    """The rows of the tracks that `run` holds, as the user has `given` them."""
+    settings, used = run.settings, run.tracks
+
+    def columns(detector: Detector | None) -> Columns:
+        result, curves = run.run(lambda found: (found.result, found.beam_curve), detector)
+        rows = assemble(given, used.n_hits, result, settings)
+        if curves is not None:
+            rows |= dict(zip(CURVE_COLUMNS, np.where(result.fitted, curves, np.nan), strict=True))
+        return rows
+
+    rows = columns(None)
     if settings.pairs:
         rows["matter_before"] = matter_before(used, rows["direction_z"], settings.detector)
-    return rows
+    if settings.shifted_errors is None:
+        return rows
+    return _with_error_uncertainty(rows, columns(settings.shifted_errors), settings)
 
 
 def _with_error_uncertainty(columns: Columns, shifted: Columns, settings: Settings) -> Columns:

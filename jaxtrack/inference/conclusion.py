@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxtrack.inference.diagnosis import Diagnosis, Kink
 from jaxtrack.inference.goodness import POOR_FIT, Goodness
-from jaxtrack.inference.posterior import Interval, Kink, ScatteringFit
+from jaxtrack.inference.maximum import ScatteringFit
+from jaxtrack.inference.posterior import Interval
 from jaxtrack.inference.setup import Options, Setup
 from jaxtrack.inference.status import Status
-from jaxtrack.inference.trajectory import Trajectory
 from jaxtrack.numerics import choose, pick
 
 _NOT_STOPPING = 12.5  # log-likelihood ratio against stopping: five standard deviations
@@ -55,15 +56,14 @@ def conclude(
     options: Options,
     setup: Setup,
     status: Array,
-    trajectory: Trajectory,
     scattering: ScatteringFit,
-    by_range: Interval | None,
+    diagnosis: Diagnosis,
     stops: Array | None,
     cut_short: Array,
 ) -> Result:
-    """`stops` says which tracks are said to stop, and `by_range` what their momenta then are."""
+    """`stops` says which tracks are said to stop."""
     momenta, height, fitted = scattering.momentum, scattering.found.height, status == Status.ok
-    p_range = None
+    (trajectory, kink, goodness, _), by_range, p_range = diagnosis, scattering.by_range, None
     if by_range is not None and stops is not None:
         p_range = choose(stops & ~cut_short, by_range.p, jnp.nan * by_range.p)
         at_rest = scattering.found.at_lower_limit
@@ -75,8 +75,10 @@ def conclude(
     status = jnp.where(
         (status == Status.ok) & (momentum.p == jnp.inf), int(Status.straight), status
     )
-    goodness = pick(scattering.goodness, best)
     if goodness is not None:
+        goodness = goodness._replace(
+            direction_pull=jnp.where(backward, -1, 1) * goodness.direction_pull
+        )
         poor = (status == Status.ok) & (goodness.probability < POOR_FIT)
         status = jnp.where(poor, int(Status.poor_fit), status)
     # A NaN under any hypothesis leaves the choice among them open.
@@ -85,7 +87,7 @@ def conclude(
     status = jnp.where(fitted & ~sound, int(Status.failed), status)
 
     directions, variances = trajectory.end_directions, trajectory.end_variances
-    kink, ways = pick(scattering.kink, best), 1 + options.both_directions
+    ways = 1 + options.both_directions
     if kink is not None:
         kink = kink._replace(at=jnp.where(backward, trajectory.length - kink.at, kink.at))
     table = jax.tree.map(lambda x: x.reshape(-1, ways, len(best)), Alternatives(height, momenta))

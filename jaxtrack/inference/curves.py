@@ -6,10 +6,43 @@ at first and then does the same, which keeps a sum over many tracks exact up to 
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpy.polynomial import chebyshev
 
+from jaxtrack.inference.maximum import ScatteringFit, curve_at
+from jaxtrack.inference.posterior import Posterior
+from jaxtrack.inference.setup import Options
+
+BEAM_NODES = 16
 _LEVELS_OFF = 3.0  # in ln p, above the lower end of a curve
+_REACH, _FURTHEST = 6.0, 3.0  # of the nodes beyond a track's interval: in its errors, and in ln p
+# So narrow an interval comes from the range. It is all but Gaussian, and holds the straggling.
+_NARROW = 0.04
+
+
+def beam_curves(options: Options, posterior: Posterior, fit: ScatteringFit) -> Array:
+    """What each track says of a beam's momentum, against ln p at its first hit. Traceable.
+
+    The rows are the least ln p that reaches the last hit, the two ends of the nodes, and ln L at
+    those. The term that centres one track's peak is left out: in a sum it would be a bias.
+    """
+    momentum, limits = fit.momentum, fit.limits
+    peak, bottom, top = jnp.log(jnp.stack(momentum).astype(limits.dtype))
+    below, above = (jnp.fmin(x, _FURTHEST) for x in (peak - bottom, top - peak))
+    # A track that all but stops has next to no interval below its peak.
+    low = bottom - jnp.minimum(_REACH * jnp.maximum(below, above / 2), _FURTHEST - 1)
+    high = jnp.fmin(top + jnp.minimum(_REACH * above, _FURTHEST), bottom + _FURTHEST + 2)
+    narrow = below + above < 2 * _NARROW
+    least = jnp.where(narrow, low - _FURTHEST, jnp.log(posterior.momenta(limits[:1])[1][0]))
+    low = jnp.maximum(low, least)
+    nodes = nodes_between(low, high, BEAM_NODES, jnp)
+    values = curve_at(
+        options, posterior, fit, jnp.log(posterior.slowing.arrival(jnp.exp(nodes))[0])
+    )
+    gaussian = -2 * ((nodes - peak) / (below + above)) ** 2
+    return jnp.concatenate([jnp.stack([least, low, high]), jnp.where(narrow, gaussian, values[0])])
 
 
 def nodes_between(low: Any, high: Any, count: int, xp: Any = np) -> Any:

@@ -1,4 +1,4 @@
-"""Further stages, which show a fitted track in detail."""
+"""The exact filter and smoother at every hit of a fitted track, as `examine` shows them."""
 
 from typing import Any, NamedTuple
 
@@ -6,14 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrack.inference.posterior import Posterior
-from jaxtrack.inference.preparation import prepare
+from jaxtrack.inference.preparation import single_hits
 from jaxtrack.inference.setup import Options, Setup
-from jaxtrack.inference.tails import curve_with_tails, posterior_of
 from jaxtrack.inference.trajectory import Evidence
 from jaxtrack.kalman.smoother import Site, smooth
 from jaxtrack.kalman.step import State
-from jaxtrack.measurements.cells import Cells
-from jaxtrack.measurements.hits import Hits, RawHits
+from jaxtrack.measurements.hits import FlatHits, Hits
 from jaxtrack.measurements.rows import Rows
 from jaxtrack.measurements.series import Series
 from jaxtrack.measurements.unroll import Frames
@@ -51,15 +49,14 @@ class AtHits(NamedTuple):
 def states_at_hits(
     options: Options,
     setup: Setup,
-    raw: Rows[RawHits],
-    scale: Rows[Array],
+    flat: FlatHits,
+    scale: Array,
     hypothesis: Array,
     log_p: Array,
 ) -> Rows[AtHits]:
     """The filter and the smoother at this momentum. All lanes take the first one's hypothesis."""
-    prepared = prepare(options, setup, raw)
-    segment = prepared.selection.points.values.segment
-    hits = Rows(prepared.hits.values._replace(segment=segment, scale=scale.values), prepared.hits.n)
+    hits = single_hits(options, setup.detector, flat.padded(options.room))[0].padded()
+    hits = Rows(hits.values._replace(scale=scale), hits.n)
     path, unrolled = options.trace(hits, setup.detector)
     strength = Posterior.of(path, *row(setup.hypotheses, hypothesis[0])).strength(log_p)
 
@@ -87,22 +84,3 @@ def states_at_hits(
         unrolled.points, length, frames, filtered, smoothed, pulls, slope_pulls, hits.values
     )
     return Rows(found, hits.n)
-
-
-def log_posterior_curve(
-    options: Options, setup: Setup, points: Any, hypothesis: Array, log_p: Array
-) -> tuple[Array, Array]:
-    """The momentum at the first hit, and the curve that the fit maximised, at one trial a lane.
-
-    `points` are the pilot's cells or, if it has none, the prepared hits and its `Selection`.
-    """
-    own = row(setup.hypotheses, hypothesis[0])
-    if isinstance(points, Cells):
-        posterior = posterior_of(options, setup, points, own)
-        value = curve_with_tails(options, posterior, log_p)
-    else:
-        hits = points[1].applied(points[0])
-        posterior = Posterior.of(options.trace(hits, setup.detector)[0], *own)
-        value = posterior.gaussian(log_p[None])[0]
-    trial = log_p[None]
-    return posterior.momenta(trial)[1][0], value + posterior.log_prior(options.prior, trial)[0]

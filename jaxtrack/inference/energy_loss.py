@@ -53,14 +53,15 @@ def by_range(
     steps = path.valid.sum(0)
     beyond = path.paths.sum(0) / steps * overshoot / 2
     ends = jnp.where(backward, beyond, 0), jnp.where(backward, 0, beyond)
-    paths = jnp.concatenate([ends[0][None], path.paths[1:-1], ends[1][None]])
+    paths = jnp.concatenate([path.paths[:1] + ends[0], path.paths[1:-1], path.paths[-1:] + ends[1]])
     posterior = Posterior.of(path._replace(paths=paths), tables, backward)
     log_p = posterior.limits()[0]
     p, p_first, response, _ = _response(posterior, log_p)
 
     # The track's ends are known to a hit error each.
     length = path.total_length()
-    variance = 2 * path.variance[0].mean(0) / length**2 + (overshoot / steps) ** 2 / 12
+    of_a_hit = path.variance[0].mean(0) * (1 if path.counts is None else path.counts[0, 0])
+    variance = 2 * of_a_hit / length**2 + (overshoot / steps) ** 2 / 12
     longer = Posterior.of(path._replace(paths=paths * (1 + jnp.sqrt(variance))), tables, backward)
     error = jnp.log(longer.momenta(log_p[None])[1][0] / p_first)
     shift, *more = straggling(materials, posterior.slowing, p, response, error)

@@ -33,7 +33,7 @@ class Goodness(NamedTuple):
     degrees: Float[Array, "bands tracks"]
 
 
-def goodness_of(pulls: Array, counted: Array, backward: Array) -> Goodness:
+def goodness_of(pulls: Array, counted: Array) -> Goodness:
     """From the (cells, measurements, tracks) normalised innovations, and which of them count."""
     pulls = jnp.where(counted, pulls.clip(-_LARGEST_PULL, _LARGEST_PULL), 0)
     power, degrees = _haar_bands(pulls, counted.astype(pulls.dtype))
@@ -48,7 +48,7 @@ def goodness_of(pulls: Array, counted: Array, backward: Array) -> Goodness:
     place = jnp.arange(len(pulls), dtype=pulls.dtype)[:, None]
     along = _trend(place, (pulls**2).sum(1) / level, counted.sum(1, dtype=pulls.dtype))
     across = _trend(band, power / level, degrees)
-    return Goodness(probability, -across, jnp.where(backward, along, -along), power, degrees)
+    return Goodness(probability, -across, -along, power, degrees)
 
 
 def _haar_bands(pulls: Array, counted: Array) -> tuple[Array, Array]:

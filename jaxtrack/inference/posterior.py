@@ -6,16 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrack.inference.goodness import Goodness
 from jaxtrack.inference.search import EDGE, Curve, Found
-from jaxtrack.inference.setup import Options, Prior
-from jaxtrack.kalman import gaussian_sum
+from jaxtrack.inference.setup import Prior
 from jaxtrack.kalman.filter import misfit
 from jaxtrack.measurements.path import Path
-from jaxtrack.numerics import log, rounded_to
+from jaxtrack.numerics import rounded_to
 from jaxtrack.physics.ranges import BETA_GAMMA_LIMITS
 from jaxtrack.physics.slowing import Slowing, Tables
-from jaxtrack.physics.tails import Mixture
 from jaxtrack.precision import as_precision
 
 # The search runs from 3 rad of scattering in each step to a track so thin (u = 0.5) that its
@@ -23,7 +20,6 @@ from jaxtrack.precision import as_precision
 LARGEST_VARIANCE, THINNEST = 9.0, 0.5
 _LIMIT_STEP = 1 / 32
 _STRIDE = 8
-_FIRST_MODE = 4.73  # the u at which the longest bending mode equals the hit errors in it
 
 
 class Interval(NamedTuple):
@@ -32,26 +28,6 @@ class Interval(NamedTuple):
     p: Array
     low: Array
     high: Array
-
-
-class Kink(NamedTuple):
-    """Its distance from the first hit in cm, and its angle in rad. NaN if there is none."""
-
-    at: Array
-    angle: Array
-
-
-class ScatteringFit(NamedTuple):
-    """The momentum from the scattering alone, and the peak in `log_p` that it comes from.
-
-    The fit with tails adds the least momentum that reaches the last hit, and its diagnostics.
-    """
-
-    momentum: Interval
-    found: Found
-    p_min: Array | None = None
-    kink: Kink | None = None
-    goodness: Goodness | None = None
 
 
 class Posterior(NamedTuple):
@@ -114,41 +90,6 @@ class Posterior(NamedTuple):
             return value.astype(log_p.dtype) + coarse.log_prior(prior, log_p)
 
         return curve
-
-    def with_tails(
-        self, options: Options, log_p: Array, steps: Array | None = None
-    ) -> tuple[Array, Array]:
-        """The log-likelihood with tails for one trial, not normalised, over the first `steps`.
-
-        With it comes the term that makes its peak as often too high as too low.
-        """
-        momentum = self.slowing.by_step(jnp.exp(log_p))[0]
-        path, matter = self.path, self.path.radiation_lengths.sum(0)
-
-        def law(step: Array) -> gaussian_sum.NoiseLaw:
-            weights, variances = self.scattering_law(options, momentum(step)[None], step)
-            square = variances[0][0] ** 2 / (path.radiation_lengths[step] + 1e-20)
-            return gaussian_sum.NoiseLaw(weights, variances, (path.valid[step] * square)[0])
-
-        space = path.per_step().series().for_trials().state_space()
-        value, squares = gaussian_sum.log_likelihood(
-            space, law, len(path.length) if steps is None else steps, 1 + options.coupled
-        )
-        # The score's skewness puts the median of the maximum-likelihood variance too low. Adding
-        # its third cumulant over six times its variance undoes that (Kenne Pagui, Salvan and
-        # Sartori, 2017). In ln s that ratio is 0.3 for Gaussian kicks and about 0.2 with tails.
-        # It fades with the last bending mode. The steps that change most with log_p count most,
-        # and the root mean square of s weighs them so.
-        visible = jnp.sqrt(squares / matter[0]) * path.thickness_scale()
-        return value, 0.2 * log(1 + visible / _FIRST_MODE**4)
-
-    def scattering_law(self, options: Options, p: Array, step: Array | None = None) -> Mixture:
-        """The law of the angles in all steps, or in one, at these momenta."""
-        assert options.model.tails is not None
-        paths, matter = self.slowing.paths[1:-1], self.path.radiation_lengths
-        share = matter / matter.sum(0)
-        paths, share = (paths, share) if step is None else (paths[step][None], share[step][None])
-        return options.model.tails(options.materials, paths, self.slowing.tables[0].mass, p, share)
 
     def limits(self) -> tuple[Array, Array]:
         """Of `log_p`: a particle that all but stops at the last hit, and a straight line."""

@@ -1,6 +1,7 @@
-"""The first stage of every fit: hits get their layers and errors, and close ones are averaged."""
+"""From a block of hits to the paths that a likelihood takes. No momentum enters here."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,68 +9,107 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxtrack.detector.geometry import Detector
-from jaxtrack.inference.local_errors import own_variance
 from jaxtrack.inference.setup import Hypothesis, Options, Setup
 from jaxtrack.inference.status import Status
-from jaxtrack.measurements.bunches import bunch
-from jaxtrack.measurements.hits import SMALLEST_ERROR, Hits, RawHits
-from jaxtrack.measurements.rows import Rows, compacted
+from jaxtrack.measurements.cells import Cells, cells_of
+from jaxtrack.measurements.hits import SMALLEST_ERROR, FlatHits, Hits, RawHits
+from jaxtrack.measurements.path import Path
+from jaxtrack.measurements.rows import Rows, compacted, taken
 from jaxtrack.measurements.stack_hits import stack_hits
-from jaxtrack.numerics import running_sum
+from jaxtrack.measurements.turning_back import left_out
+from jaxtrack.measurements.unroll import Frames
+from jaxtrack.measurements.vectors import added
+from jaxtrack.numerics import running_sum, shortcut, track_by_track, with_derivatives_of
 from jaxtrack.physics.slowing import scattering_strength
 from jaxtrack.precision import as_precision
 
 FEWEST_HITS = 3  # two fix a line, and say nothing of scattering
+_UNROLLINGS = 3  # a track that doubles back may lose its far hits, and then its curl
 
 
 class Block(NamedTuple):
-    """Tracks that are padded by repeating their last hit, and which of them are said to stop."""
-
-    hits: Rows[RawHits]
-    stops: Bool[Array, " tracks"] | None = None
-
-
-class Judgement(NamedTuple):
-    """Of each point: whether it is kept, and its `segment` and `scale`, as in `Hits`."""
-
-    kept: Bool[Array, "hits tracks"]
-    segment: Int[Array, "hits tracks"] | None
-    scale: Float[Array, "hits tracks"] | None
-
-
-class Selection(NamedTuple):
-    """The discrete choices so far.
+    """Tracks, and which of them are said to stop.
 
     Attributes:
-        cut_short: whether the part beyond a curl is left out.
-        rounds: how many fits have led to these choices.
+        trials: momenta at the last hit, as ln p, at which each track's curve is wanted if `asked`.
     """
 
-    points: Rows[Judgement]
-    cut_short: Bool[Array, " tracks"]
-    rounds: Int[Array, " tracks"]
-
-    def applied(self, prepared: Rows[Hits]) -> Rows[Hits]:
-        """The points that are kept, with their segments and scales."""
-        kept, segment, scale = self.points.values
-        judged = prepared.values._replace(segment=segment, scale=scale)
-        return compacted(judged, kept & prepared.real)
+    hits: FlatHits
+    stops: Any = None
+    trials: Any = None
+    asked: Any = None
 
 
 class Prepared(NamedTuple):
-    """`own_variance` is the factor that a `sigma_spread` has put on the variance of `hits`."""
+    """Tracks as their likelihood takes them.
 
-    hits: Rows[Hits]
+    Attributes:
+        points, kept: the hits or the cells, and those of them that the `path` runs through.
+        hits: the latter, moved to the front.
+        ends: the frames of the first step and of the last.
+        cut_short: whether the part beyond a curl is left out.
+        overhang: the path from the first hit to the first point, and from the last point on.
+    """
+
+    path: Path
     status: Int[Array, " tracks"]
-    selection: Selection
-    own_variance: Rows[Float[Array, "hits tracks"]] | None
+    points: Rows[Hits]
+    kept: Bool[Array, "points tracks"]
+    hits: Rows[Hits]
+    ends: Frames
+    cut_short: Bool[Array, " tracks"]
+    cells: Cells | None = None
+    overhang: Float[Array, "2 tracks"] | None = None
 
 
-def prepare(options: Options, setup: Setup, raw: Rows[RawHits]) -> Prepared:
-    """The hits as all later stages take them, and the status of tracks that cannot be fitted."""
-    detector, status = setup.detector, jnp.full_like(raw.n, Status.ok)
+def prepare(options: Options, setup: Setup, flat: FlatHits) -> Prepared:
+    """With the status of tracks that cannot be fitted."""
+    detector = setup.detector
+    if not options.bunching:
+        return _followed(options, setup, *single_hits(options, detector, flat.padded(options.room)))
+
+    def cells_among(rows: tuple[Array, Array]) -> Cells:
+        return cells_of(
+            _Placed(FlatHits(flat.values, *rows), detector, options.views),  # type: ignore[arg-type]
+            detector,
+            partial(_most_scattering, setup),
+            room=options.room,
+            views=options.views,
+            dtype=options.precision if options.differentiable else "float32",
+            longest=len(flat.values.position) if options.differentiable else None,
+        )
+
+    cells = track_by_track(cells_among, (flat.first, flat.n))
+    means, n = cells.points
+    points = Rows(means._replace(variance=_along_needed_axes(options, means.variance)), n)
+    status = jnp.where(flat.n < FEWEST_HITS, int(Status.too_few_hits), 0 * flat.n)
+    found = _followed(options, setup, points, status)
+
+    # The track reaches beyond the middles of its end cells, to its first and last good hits.
+    first = jnp.where(found.kept, cells.ends[:, 0], flat.n).min(0)
+    last = jnp.where(found.kept, cells.ends[:, 1], 0).max(0)
+    hits = _Placed(flat, detector, options.views).at(jnp.stack([first, last])).position
+    middles = found.hits.values.position[jnp.array([0, -1])]
+    along = zip(hits, middles.swapaxes(0, 1), found.ends.tangent, strict=True)
+    overhang = sum((hit - middle) * way[:, 0] for hit, middle, way in along)
+    overhang = jnp.maximum(overhang * jnp.array([[-1], [1]]), 0)
+    beyond = (overhang * detector.density_scale)[:, None]
+    paths = jnp.concatenate([beyond[:1], found.path.paths[1:-1], beyond[1:]])
+    return found._replace(path=found.path._replace(paths=paths), cells=cells, overhang=overhang)
+
+
+def single_hits(
+    options: Options, detector: Detector, raw: Rows[RawHits]
+) -> tuple[Rows[Hits], Array]:
+    """Each hit with its layer and its errors, and the status of each track."""
+    status = jnp.full_like(raw.n, Status.ok)
     if detector.is_bulk:
-        hits = _bulk_hits(raw, detector)
+        position, sigma, module, segment, *_ = raw.values
+        shift, module = _module_shifts(detector, module)
+        position = position if shift is None else position + jnp.stack(shift, 1)
+        sigma = jnp.asarray(detector.sigma)[None, :, None] if sigma is None else sigma
+        segment = module if segment is None else segment
+        hits = Rows(Hits(position, sigma**2 + SMALLEST_ERROR**2, segment=segment), raw.n)
     else:
         raw = Rows(raw.values._replace(position=_in_view(options, raw.values.position)), raw.n)
         hits, off_plane, out_of_order = stack_hits(
@@ -77,55 +117,87 @@ def prepare(options: Options, setup: Setup, raw: Rows[RawHits]) -> Prepared:
         )
         status = jnp.where(out_of_order, int(Status.out_of_order), status)
         status = jnp.where(off_plane, int(Status.off_plane), status)
-    too_few = (raw.n < FEWEST_HITS) | ((status == Status.ok) & has_too_few(hits))
-    status = jnp.where(too_few, int(Status.too_few_hits), status)
-
-    position, n = _in_view(options, hits.values.position), hits.n
+    status = jnp.where(raw.n < FEWEST_HITS, int(Status.too_few_hits), status)
+    position = _in_view(options, hits.values.position)
     variance = _along_needed_axes(options, hits.values.variance)
-    hits = Rows(hits.values._replace(position=position, variance=variance), n)
-    own = None
-    if options.bunching:
-        correlation = detector.correlation if options.correlated else None
-        hits = bunch(hits, correlation, lambda *distances: _most_scattering(setup, *distances))
-        if detector.sigma_spread is not None and hits.values.chi2 is not None:
-            factor = own_variance(hits, detector.sigma_spread, options.views)
-            variance, chi2 = hits.values.variance * factor[:, None], hits.values.chi2 / factor
-            hits = Rows(hits.values._replace(variance=variance, chi2=chi2), hits.n)
-            own = Rows(factor, hits.n)
-        if detector.mean_scale is not None and hits.values.count is not None:
-            factor = jnp.where(hits.values.count > 1, detector.mean_scale**2, 1)[:, None]
-            hits = Rows(hits.values._replace(variance=hits.values.variance * factor), hits.n)
-    variance = hits.values.variance
-    variance = jnp.broadcast_to(variance, (len(position), variance.shape[1], len(n)))
-    segment, scale = hits.values.segment, None
-    if segment is not None:  # the same module may come again
-        segment = running_sum(jnp.pad(jnp.diff(segment, axis=0) != 0, ((1, 0), (0, 0))) + 0 * n)
-    if options.model.tails and detector.is_bulk:
-        segment = jnp.zeros(hits.real.shape, n.dtype) if segment is None else segment
-        scale = jnp.ones(hits.real.shape, position.dtype)
-    selection = Selection(Rows(Judgement(hits.real, segment, scale), hits.n), n < 0, 0 * n)
-    return Prepared(
-        Rows(hits.values._replace(variance=variance, segment=None), hits.n), status, selection, own
-    )
+    variance = jnp.broadcast_to(variance, (len(position), variance.shape[1], len(raw.n)))
+    return Rows(hits.values._replace(position=position, variance=variance), hits.n), status
 
 
-def has_too_few(hits: Rows[Hits]) -> Array:
+def _followed(options: Options, setup: Setup, points: Rows[Hits], status: Array) -> Prepared:
+    """Unroll the points, without those that make a track double back if the rest is in order."""
+
+    @jax.jit  # so that it is traced only once
+    def unrolled(arguments: Any) -> Any:
+        detector, points, kept = arguments
+        hits = shortcut(
+            (kept == points.real).all(), points.padded, lambda: compacted(points.values, kept)
+        )
+        path, track = options.trace(hits, detector)
+        return (path, hits, track.end_frames), (track.points, track.turns_back)
+
+    detector, still = jax.lax.stop_gradient((setup.detector, points))
+
+    def attempt(carry: Any) -> Any:
+        number, _, kept, dropped, cut_short, *_ = carry
+        kept &= ~dropped
+        result, (places, turns_back) = unrolled((detector, still, kept))
+        hits, turns_back = result[1], turns_back & (status == Status.ok)
+        in_space = Rows(hits.values._replace(position=places), hits.n)
+
+        def mended() -> tuple[Array, Array]:
+            dropped, cut = left_out(in_space, turns_back, setup.hypotheses.backward)
+            return taken(dropped, running_sum(kept.astype(jnp.int32)) - 1) & kept, cut
+
+        dropped, cut = jax.lax.cond(turns_back.any(), mended, lambda: (kept & False, status < 0))
+        again = dropped.any() & (number + 1 < _UNROLLINGS)
+        return number + 1, again, kept, dropped, cut_short | cut, turns_back.any(0), result
+
+    members = points.values.members
+    kept = points.real if members is None else points.real & (members > 0)
+    shapes = jax.eval_shape(unrolled, (detector, still, kept))[0]
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    start = 0, True, kept, kept & False, status < 0, status < 0, blank
+    end = jax.lax.while_loop(lambda carry: carry[1], attempt, start)
+    _, _, kept, _, cut_short, doubles_back, result = end
+    arguments = setup.detector, points, kept
+    path, hits, ends = with_derivatives_of(lambda x: unrolled(x)[0], arguments, result)
+    status = jnp.where(doubles_back, int(Status.out_of_order), status)
+    status = jnp.where((status == Status.ok) & _has_too_few(hits), int(Status.too_few_hits), status)
+    return Prepared(path, status, points, kept, hits, ends, cut_short)
+
+
+def _has_too_few(hits: Rows[Hits]) -> Array:
     """Whether nothing is left to show scattering once the hits have fixed a line."""
     few, measured = hits.n < FEWEST_HITS, hits.values.measured
     return few if measured is None else few | ((measured.sum(1) * hits.real).sum(0) <= 4)
 
 
-def _bulk_hits(raw: Rows[RawHits], detector: Detector) -> Rows[Hits]:
+class _Placed:
+    """`FlatHits` of a bulk, as they lie once its modules are placed, and in the fit's views."""
+
+    def __init__(self, hits: FlatHits, detector: Detector, views: int) -> None:
+        self.hits, self.detector, self.views = hits, detector, views
+        self.values, self.n = hits.values, hits.n
+
+    def at(self, index: Array) -> RawHits:
+        hits: Any = self.hits.at(index)
+        shift, module = _module_shifts(self.detector, hits.module)
+        x, y, z = hits.position if shift is None else added(hits.position, shift)
+        sigma = hits.sigma
+        if self.views == 1:
+            y, sigma = 0 * x, sigma and (sigma[0], sigma[0], sigma[2])
+        return hits._replace(position=(x, y, z), sigma=sigma, module=module)
+
+
+def _module_shifts(detector: Detector, module: Array | None) -> tuple[Any, Array | None]:
     """Modules that the detector has placed are moved, and no longer break a track."""
-    position, sigma, module, segment, *_ = raw.values
-    if module is not None and detector.modules:
-        own = module[..., None] == jnp.asarray(detector.modules)
-        shift = jnp.asarray(detector.shift)[own.argmax(-1)].swapaxes(1, 2)
-        position += jnp.where(own.any(-1)[:, None], shift, 0)
-        module = jnp.where(own.any(-1), detector.modules[0], module)
-    sigma = jnp.asarray(detector.sigma)[None, :, None] if sigma is None else sigma
-    segment = module if segment is None else segment
-    return Rows(Hits(position, sigma**2 + SMALLEST_ERROR**2, segment=segment), raw.n)
+    if module is None or not detector.modules:
+        return None, module
+    own = module[..., None] == jnp.asarray(detector.modules)
+    placed, row = own.any(-1), own.argmax(-1)
+    shift = tuple(jnp.where(placed, column[row], 0) for column in jnp.asarray(detector.shift).T)
+    return shift, jnp.where(placed, detector.modules[0], module)
 
 
 def _in_view(options: Options, position: Array) -> Array:
@@ -144,13 +216,12 @@ def _along_needed_axes(options: Options, variance: Array) -> Array:
 def _most_scattering(setup: Setup, from_first: Array, to_last: Array) -> Array:
     """The variance that 1 cm adds to the angle of a particle that stops at the track's end."""
     assert setup.detector.medium is not None
-    setup = as_precision(jax.lax.stop_gradient(setup), "float32")
+    setup = as_precision(setup, from_first.dtype.name)
     density = setup.detector.density_scale
 
     def strength(hypothesis: Hypothesis) -> Array:
         remaining = jnp.where(hypothesis.backward, from_first, to_last) * density
-        p = hypothesis.tables[0].inverse.at_knot_below(remaining)
-        return scattering_strength(hypothesis.tables, p)
+        return scattering_strength(hypothesis.tables, hypothesis.tables[0].momentum(remaining))
 
     slowest = setup.for_each_hypothesis(strength).max(0)
     return slowest * (density / setup.detector.medium.radiation_length)

@@ -44,7 +44,7 @@ class Found(NamedTuple):
     high: Array
     height: Array
     at_lower_limit: Array  # the curve's value for a particle that stops
-    outer: Array | None = None  # both ends of a wider interval: see `interpolation.OUTER_DROP`
+    outer: Array | None = None  # both ends of a wider interval: see `trials.OUTER_DROP`
 
 
 def by_autodiff(curve: Curve) -> Derivatives:

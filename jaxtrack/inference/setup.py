@@ -32,17 +32,21 @@ class Options:
     """All that is fixed when the estimator is compiled. See `jaxtrack.fit` for most of it.
 
     Attributes:
-        correlated: whether hit errors correlate from one hit to the next.
+        room: the most points that a track may have: cells under `bunching`, and otherwise hits.
+        correlated: whether the errors of those points correlate from one to the next.
         isotropic: whether they are the same all round, so that the views share a covariance.
         coupled: whether strips or long pixels make the filter follow both views together.
         with_range: whether any track may be said to stop.
         both_directions: whether each particle has two hypotheses, forward and then backward.
-        differentiable: converge to rounding, which costs more, so that derivatives are exact.
+        beam: whether to give each track's curve too, as `beam_curves` does.
+        differentiable: converge to rounding, and let no loop's length depend on the tracks.
     """
 
     model: Model
     views: int
     materials: tuple[Material, ...]
+    is_bulk: bool = True
+    room: int = 0
     correlated: bool = False
     isotropic: bool = False
     coupled: bool = False
@@ -50,6 +54,7 @@ class Options:
     bunching: bool = False
     with_range: bool = False
     both_directions: bool = False
+    beam: bool = False
     prior: Prior | None = None
     precision: str = "float64"
     differentiable: bool = False
@@ -60,21 +65,27 @@ class Options:
     ) -> "Options":
         """What follows from a detector whose numbers may be traced."""
         coupled = views == 2 and detector.couples_views
-        if coupled and precision != "float64":
-            if detector.strips:
-                raise InputError("Strips need precision='float64'.")
-            coupled = False
+        if coupled and detector.strips and precision != "float64":
+            raise InputError("Strips need precision='float64'.")
         correlated = not coupled and is_correlated(detector)
         materials = materials_of(detector)
-        return cls(model, views, materials, correlated, coupled=coupled, precision=precision)
+        return cls(
+            model,
+            views,
+            materials,
+            detector.is_bulk,
+            correlated=correlated,
+            coupled=coupled,
+            precision=precision,
+        )
 
     def rounded(self, arrays: T) -> T:
         """For the passes that are repeated. The rest stays in float64, so that a long track far
-        from the origin is exact, and both precisions choose the same outliers and cells."""
+        from the origin is exact, and both precisions leave out the same hits."""
         return as_precision(arrays, self.precision)
 
     def ample(self, arrays: T) -> T:
-        """For what only locates a peak or judges a fit: float32, where that is safe."""
+        """For the bank of filters, and what only judges a fit: float32, where that is safe."""
         exact = self.differentiable or self.coupled
         return as_precision(arrays, self.precision if exact else "float32")
 
@@ -90,8 +101,8 @@ def is_correlated(detector: Detector) -> bool:
 
 
 def can_bunch(detector: Detector, model: Model) -> bool:
-    """Only in a bulk, and only if the range limits how much a track may scatter within a bunch."""
-    return detector.is_bulk and model.energy_loss
+    """The Gaussian models are exact: they fit every hit."""
+    return detector.is_bulk and model.tails is not None
 
 
 class Hypothesis(NamedTuple):

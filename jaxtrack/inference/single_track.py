@@ -16,9 +16,9 @@ from jaxtrack.errors import InputError
 from jaxtrack.inference.estimator import estimate
 from jaxtrack.inference.likelihood import likelihood_of
 from jaxtrack.inference.preparation import FEWEST_HITS, Block
-from jaxtrack.inference.runner import InPlace
 from jaxtrack.inference.setup import Hypothesis, Options, Setup, can_bunch
-from jaxtrack.measurements.hits import RawHits
+from jaxtrack.measurements.cells import CELLS
+from jaxtrack.measurements.hits import FlatHits, RawHits
 from jaxtrack.measurements.layers import find_layers
 from jaxtrack.measurements.rows import Rows, compacted
 from jaxtrack.numerics import SHORTCUTS
@@ -57,7 +57,7 @@ class Track(NamedTuple):
             layer, off_plane, _ = find_layers(Rows(points[:, 2], n), detector)
             on_layers = points.at[:, 2].set(jnp.asarray(detector.z)[layer])
             raw = raw._replace(position=jnp.where(off_plane, points, on_layers))
-        return Block(Rows(raw, n))
+        return Block(FlatHits(jax.tree.map(lambda x: x[..., 0], raw), 0 * n, n))
 
 
 def estimate_momentum(
@@ -112,7 +112,11 @@ def estimate_momentum(
         hits, detector, mask, particle, model, radiation, views, paraxial, precision
     )
     bunching = bool(bunching) and can_bunch(track.setup.detector, options.model)
-    return _estimate(replace(options, bunching=bunching), track)
+    if bunching:
+        options = replace(
+            options, bunching=True, correlated=False, room=min(CELLS, max(options.room, 4))
+        )
+    return _estimate(options, track)
 
 
 def log_likelihood(
@@ -130,7 +134,7 @@ def log_likelihood(
 ) -> Array:
     """The log-density of one track's hits, given its first two, under `jit`, `vmap` and `grad`.
 
-    Under "moliere" it is of the hits that the fit keeps, without its outliers.
+    Under "moliere" it is that of `fit` without bunching, in which outliers have their own terms.
 
     Parameters
     ----------
@@ -195,13 +199,15 @@ def checked_track(
     if mask.shape != points.shape[:1] or mask.dtype != bool:
         raise InputError("mask must hold True or False for each row of the hits.")
     detector, tables = as_floats((detector, tables), precision)
-    return options, Track(points, mask, Setup.of(detector, [Hypothesis(tables, np.False_)]))
+    return replace(options, room=len(points)), Track(
+        points, mask, Setup.of(detector, [Hypothesis(tables, np.False_)])
+    )
 
 
 @partial(jax.jit, static_argnums=0)
 def _estimate(options: Options, track: Track) -> Array:
     def momentum(track: Track) -> Array:
-        found = estimate(InPlace(options, track.setup), track.block(options))
+        found = estimate(options, track.setup, track.block(options))
         return found.result.numbers.momentum.p[0]
 
     return _constant_unless_finite(momentum, track)

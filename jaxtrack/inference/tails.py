@@ -1,131 +1,129 @@
-"""The fit with tails, on tracks that are merged into cells."""
+"""The one likelihood of the default model: every way that a track goes wrong is a term of it.
 
-from functools import partial
-from typing import Any
+A hard kick of each size, a bad point and a sideways step are the events of one bank of filters.
+"""
 
-import jax
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxtrack.inference.energy_loss import with_straggling
-from jaxtrack.inference.goodness import Goodness, goodness_of
-from jaxtrack.inference.interpolation import Samples
-from jaxtrack.inference.posterior import Interval, Kink, Posterior, ScatteringFit
-from jaxtrack.inference.setup import Hypothesis, Options, Setup
-from jaxtrack.inference.trajectory import Evidence
-from jaxtrack.kalman.filter import run_filter
-from jaxtrack.measurements.cells import Cells
-from jaxtrack.measurements.path import Path
-from jaxtrack.numerics import choose, pick, running_sum, with_derivatives_of
+from jaxtrack.inference.posterior import Posterior
+from jaxtrack.inference.setup import Options
+from jaxtrack.kalman import bank
+from jaxtrack.kalman.step import Step
+from jaxtrack.numerics import computed_once, log, row
 
-_HARD_PULL, _KINK_PULL = 3.5, 7.0  # standard deviations of a kick, hit errors included
-
-
-def sample_likelihood(
-    options: Options, setup: Setup, samples: Samples, cells: Cells
-) -> tuple[Samples, Samples, Array]:
-    """One round: more samples of each hypothesis's curve, and which tracks need still more."""
-    setup, samples, cells = jax.lax.stop_gradient((setup, samples, cells))
-
-    def extend(hypothesis: Hypothesis, own: Samples) -> Any:
-        posterior = posterior_of(options, setup, cells, hypothesis)
-        # Steps that are padding in every lane are skipped, so one compiled length serves many.
-        curve = partial(curve_with_tails, options, posterior, steps=cells.sums.n.max() - 1)
-        return own.extended(curve, partial(posterior.log_prior, options.prior), cells.sums.n > 2)
-
-    samples, again = setup.for_each_hypothesis(extend, samples)
-    return samples, samples, again.any(0)
+FIRST_MODE = 4.73  # the u at which the longest bending mode equals the hit errors in it
+# The bank merges histories, and so takes its curve for sharper than it is: simulated tracks in the
+# three presets have pulls 1.055 wide. The fit multiplies ln L by the inverse square of that.
+TRUST = 0.9
+# The rest were chosen on Geant4 muons other than those that the manual scores.
+# For each kind of bad point, its chance and the factor on its variance.
+_BAD_CELL, _BAD_HIT, _WILD_HIT = (0.01, 16.0), (1e-3, 64.0), (2.5e-4, 4096.0)
+_STEPS_IN_A_CM, _STEP_IN_A_GAP, _STEP_SIZE = 1e-3, 0.1, 0.1  # two chances; a share of the path
+_MEMORY = 4.0  # scattering lengths for which an event has its own filter
+_LUMP = 0.7  # scattering lengths: kicks that are closer than this show only as their sum
+# The score's skewness puts the median of the maximum-likelihood variance too low. Adding its third
+# cumulant over six times its variance undoes that (Kenne Pagui, Salvan and Sartori, 2017). In ln s
+# that ratio is 0.3 for Gaussian kicks, and less with tails. It fades with the last bending mode.
+_CENTRING = 0.25
 
 
-def fit_with_tails(options: Options, setup: Setup, cells: Cells, samples: Samples) -> ScatteringFit:
-    """The momentum under each hypothesis, from the samples of its curve."""
+class WithTails(NamedTuple):
+    """At (trials, tracks). `value + constant` is the log-density of the points.
 
-    def fit(hypothesis: Hypothesis, own: Samples) -> ScatteringFit:
-        posterior = posterior_of(options, setup, cells, hypothesis)
-        log_prior = partial(posterior.log_prior, options.prior)
-        places = jnp.where(own.real, own.log_p, own.log_p[0])
-        value = with_derivatives_of(lambda x: curves(options, *x), (posterior, places), own.value)
-        found = own._replace(value=value).maximum(log_prior)
-        limits = jnp.stack([own.grid[0], own.grid[-1]])
-        if options.with_range:
-            at_rest = curve_with_tails(options, posterior, limits[0]) + log_prior(limits[:1])[0]
-            found = found._replace(at_lower_limit=at_rest)
-        narrow = options.rounded(found)
-        momentum = alone = posterior.interval(narrow, limits)
-        assert narrow.outer is not None
-        low, high = narrow.outer
-        outer = posterior.interval(narrow._replace(low=low, high=high), limits)
-        if options.model.straggling:
-            momentum = with_straggling(posterior, options.materials, momentum, narrow)
-        momentum = _wide_enough(momentum, alone.p, outer)
-        lowest = posterior.momenta(options.rounded(limits[:1]))[1][0]
-        return ScatteringFit(momentum, found, lowest, *_examined(options, posterior, narrow.log_p))
-
-    return setup.for_each_hypothesis(fit, samples)
-
-
-def _wide_enough(fit: Interval, peak: Array, outer: Interval) -> Interval:
-    """Let three errors in 1 / p reach the ends of the `outer` interval around the same `peak`.
-
-    They do so anyway, unless the curve levels off: a short track that seems to stop may be fast.
+    Attributes:
+        centring: the term that makes the peak as often too high as too low.
     """
-    peak, outer = jax.lax.stop_gradient((peak, outer))
-    low, high = (fit.p * 3 / (2 + peak / end) for end in outer[1:])
-    wider = Interval(fit.p, jnp.minimum(fit.low, low), jnp.maximum(fit.high, high))
-    return choose(jnp.isfinite(peak), wider, fit)
+
+    value: Array
+    constant: Array
+    centring: Array
 
 
-def posterior_of(options: Options, setup: Setup, cells: Cells, hypothesis: Hypothesis) -> Posterior:
-    path = cells.path(setup.detector, options.views, correlated=options.correlated)
-    return Posterior.of(*options.rounded((path, *hypothesis)))
-
-
-def curve_with_tails(
-    options: Options, posterior: Posterior, log_p: Array, steps: Array | None = None
-) -> Array:
-    """What the fit maximises, apart from a user's prior, at one trial for each track."""
-    posterior, trial = options.ample((posterior, log_p))
-    value, correction = posterior.with_tails(options, trial, steps)
-    return (value + correction if options.prior is None else value).astype(log_p.dtype)
-
-
-def curves(options: Options, posterior: Posterior, log_p: Array) -> Array:
-    """The same at several trials."""
-    return jax.lax.map(partial(curve_with_tails, options, posterior), log_p)
-
-
-def _examined(options: Options, posterior: Posterior, log_p: Array) -> tuple[Kink, Goodness]:
-    """From a Gaussian filter that expects the ordinary kicks and the smallest hard ones."""
-    posterior, log_p = options.ample(jax.lax.stop_gradient((posterior, log_p)))
-    path, p = posterior.path, posterior.slowing.profile(jnp.exp(log_p))[0]
-    (often, seldom, *_), (narrow, wide, *_) = posterior.scattering_law(options, p)
-    usual = (often * narrow + seldom * wide) / (often + seldom)
-
-    space = path.per_step().series().state_space()
-    kick = Evidence.along(path.per_step(), usual).of_kicks(path.lever)
-    angle = kick.score / (kick.precision + 1e-30)
-    significance, square = (angle * kick.score * path.valid).sum(1), (angle**2).sum(1)
-    # A hard kick belongs to the model. Unforeseen, it would pull the next cells all one way.
-    beside = jnp.pad(significance, ((1, 1), (0, 0)))
-    hard = (significance > _HARD_PULL**2) & (significance >= jnp.maximum(beside[2:], beside[:-2]))
-    _, (_, innovations) = run_filter(space, usual + jnp.where(hard, square, 0)[:, None])
-    pulls = [new.value * new.precision**0.5 for new in innovations]
-    counted = path.valid[1:] > 0 if path.jump is None else (path.valid * (path.jump == 0))[1:] > 0
-    if path.coordinates is not None:  # the first four only fix the start
-        counted &= running_sum(path.coordinates.valid.sum(1, keepdims=True))[1:-1] >= 4
-    tested = [
-        jnp.broadcast_to(counted & (new.precision > 0), pull.shape)
-        for new, pull in zip(innovations, pulls, strict=True)
+def with_tails(
+    options: Options, posterior: Posterior, log_p: Array, *, faults: bool = True
+) -> WithTails:
+    """Against the momentum at the last hit. Without `faults`, only hard kicks can happen."""
+    (path, slowing), mixture = posterior, options.model.tails
+    assert mixture is not None
+    momentum, mass = slowing.by_step(jnp.exp(log_p))[0], slowing.tables[0].mass
+    # The filters are the calm one, four for kicks, those for bad points, and one for steps.
+    bad = [_BAD_HIT if path.counts is None else _BAD_CELL] + [_WILD_HIT] * (not options.is_bulk)
+    bad, may_step = bad * faults, options.is_bulk and faults
+    factor = np.array([1] * 5 + [x for _, x in bad] + [1] * may_step, log_p.dtype)[
+        None, :, None, None
     ]
-    goodness = goodness_of(
-        jnp.concatenate(pulls, 1), jnp.concatenate(tested, 1), posterior.slowing.backward
+    kind = np.arange(factor.size).reshape(factor.shape)
+    series = path.per_step().series().for_trials().for_trials()
+    space = series.with_first_errors_times(factor).state_space()
+
+    matter, steps = path.radiation_lengths, path.valid.sum(0)
+    coarse = matter * path.length**2 / path.noise()
+    sharp = None if path.slopes is None else matter * path.slopes.weight()[1:]
+    gap = 0 * path.length if path.gap is None else path.gap
+    step_chance = jnp.minimum(_STEPS_IN_A_CM * path.length + _STEP_IN_A_GAP * (gap > 0), 0.2)
+    stepping = step_chance, (_STEP_SIZE * path.length) ** 2 + gap**2 / 3
+    crossed = slowing.paths[1:-1], matter / (matter.sum(0) + 1e-30), matter, path.valid
+    each = space.rows, *computed_once(lambda: (crossed, coarse, sharp, stepping))
+
+    def events(index: Any) -> bank.Events:
+        own, crossed, coarse, sharp, stepping = computed_once(lambda: row(each, index))
+        paths, share, matter, valid = crossed
+        p = computed_once(lambda: momentum(index).reshape(1, 1, *log_p.shape))
+
+        def coarseness() -> Array:
+            strength = slowing.strength(p)
+            by_slopes = 0 if sharp is None else (strength * sharp).clip(0, 1e9) ** 2
+            return jnp.sqrt(jnp.sqrt(strength * coarse + by_slopes + (2 / steps) ** 4))
+
+        x = computed_once(coarseness)
+        lump = computed_once(lambda: jnp.sqrt(jnp.sqrt(1 + (_LUMP / x) ** 4)))
+        paths = paths[None, :, None] * lump
+        law = computed_once(lambda: mixture(options.materials, paths, mass, p, share * lump))
+        calm = computed_once(lambda: law.variances[0] / lump)
+
+        def filters() -> Any:
+            hard = [weight / lump for weight in law.weights[1:]]
+            others = [chance + 0 * x for chance, _ in bad] + [stepping[0] + 0 * x] * may_step
+            none = 1 - sum(hard)
+            chance = [none * (1 - sum(others)), *hard, *(none * y for y in others)]
+            extra = [v - law.variances[0] for v in law.variances] + [0 * x] * len(others)
+            shown = x / (2 + 2 * x) if options.coupled else x  # a strip sees only part of a kick
+            return (
+                chance,
+                extra,
+                jnp.where((kind == 0) | (factor > 1), 1, shown / (shown + _MEMORY)),
+            )
+
+        *each_filter, release = computed_once(filters)
+        chance, extra = computed_once(lambda: [jnp.concatenate(x, 1) for x in each_filter])
+
+        def step(fresh: Any) -> Step:
+            now = own.with_errors_times(factor)
+            if may_step:
+                jump = jnp.where(kind == kind.max(), fresh * stepping[1], 0)
+                now = now._replace(jump=jump if own.jump is None else own.jump + jump)
+            return space.step(now, computed_once(lambda: calm + fresh * extra))
+
+        return bank.Events(chance, release, step, (valid * calm**2 / (matter + 1e-20))[0, 0])
+
+    longest = len(path.length) if options.differentiable else steps.max().astype(jnp.int32)
+    value, constant, squares = bank.log_likelihood(space, events, longest)
+    # The root mean square of s gives most weight to the steps that change most with log_p.
+    visible = jnp.sqrt(squares / matter.sum(0) + 1e-36) * path.thickness_scale()
+    return WithTails(value, constant, _CENTRING * log(1 + visible / FIRST_MODE**4))
+
+
+def usual_strength(options: Options, posterior: Posterior, log_p: Array) -> Array:
+    """In each step, of a Gaussian filter that expects ordinary kicks and the smallest hard ones."""
+    if options.model.tails is None:
+        return posterior.strength(log_p)
+    (path, slowing), log_p = options.ample((posterior, log_p))
+    p, matter = slowing.profile(jnp.exp(log_p))[0], path.radiation_lengths
+    (often, seldom, *_), (narrow, wide, *_) = options.model.tails(
+        options.materials, slowing.paths[1:-1], slowing.tables[0].mass, p, matter / matter.sum(0)
     )
-    return _hardest_kink(path, significance, jnp.sqrt(square)), goodness
-
-
-def _hardest_kink(path: Path, significance: Array, angle: Array) -> Kink:
-    """The most significant kick, if it is a hard one."""
-    head = path.paths[0].sum(0) / path.paths[1].sum(0) * path.length[0]
-    place = (head + running_sum(path.length) - path.lever)[:, 0]
-    kink = pick(Kink(place, angle), significance.argmax(0))
-    return jax.tree.map(lambda x: jnp.where(significance.max(0) > _KINK_PULL**2, x, jnp.nan), kink)
+    return (often * narrow + seldom * wide) / (often + seldom) / (matter + 1e-20)

@@ -10,9 +10,7 @@ from jaxtyping import Float, Int
 
 from jaxtrack.kalman.smoother import Adjoint, Residual, Site, smooth
 from jaxtrack.kalman.step import State
-from jaxtrack.measurements.hits import Hits
 from jaxtrack.measurements.path import Path
-from jaxtrack.measurements.rows import Rows
 from jaxtrack.measurements.series import Series
 from jaxtrack.measurements.unroll import Frames
 from jaxtrack.numerics import pick, row
@@ -65,46 +63,44 @@ class Evidence(NamedTuple):
         return self.steps.along((lever, 1))
 
 
-def follow(
-    path: Path, strength: Array, ends: Frames, hits: Rows[Hits]
-) -> tuple[Trajectory, Evidence]:
-    """Filter and smooth, with this scattering strength in each step."""
+class Followed(NamedTuple):
+    """`pulls` is (sites, measurements, tracks): the normalised innovations, or 0 for none."""
+
+    trajectory: Trajectory
+    evidence: Evidence
+    pulls: Array
+
+
+def follow(path: Path, strength: Array, ends: Frames, n: Array) -> Followed:
+    """Filter and smooth the first `n` points, with this scattering strength in each step."""
 
     def record(site: Site) -> Any:
-        chi2 = sum(new.value**2 * new.precision for new in site.innovations)
-        return chi2, _slope(series, site.filtered), Evidence.at(series, site)
+        pulls = [new.value * new.precision**0.5 + zero for new in site.innovations]
+        return jnp.concatenate(pulls), _slope(series, site.filtered), Evidence.at(series, site)
 
-    path, strength, ends, hits = jax.lax.stop_gradient((path, strength, ends, hits))
     series = path.series()
-    first, (chi2, slopes, evidence) = smooth(series.state_space(), strength, record)
+    zero = jnp.zeros_like(path.valid[0] if series.coupled else path.rise[0])
+    first, (pulls, slopes, evidence) = smooth(series.state_space(), strength, record)
     start = first.smoothed()
-    if series.coupled:
+    if series.coupled and strength.dtype != jnp.float32:
         narrow = smooth(series.narrow_space(strength), strength, lambda _: None)[0]
         start = start._replace(covariance=narrow.smoothed().covariance)
-    at_ends = _slope(series, start), pick(slopes, hits.n - 1)
+    at_ends = _slope(series, start), pick(slopes, n - 1)
     slope, variance = jax.tree.map(lambda *both: jnp.stack(both), *at_ends)
     axes = zip(ends.tangent, ends.axes, strict=True)
     turned = [along[:, 0] + (across * (slope - ends.slope)).sum(1) for along, across in axes]
     direction = jnp.stack(turned, axis=1)
-    count, within, scale = hits.values.count, hits.values.chi2, hits.values.scale
-    if count is not None and within is not None and scale is not None:
-        # A few bad stretches are allowed for. If most are bad, the stated error is wrong.
-        bad = hits.real & (scale > 1)
-        usual = jnp.minimum(within, chi2.shape[1] * (count - 1))
-        within = jnp.where(bad & (3 * bad.sum(0) < hits.n), usual, within)
-    members = hits.values.members if count is None else count
-    n_hits = jnp.where(hits.real, 1.0 if members is None else members, 0).sum(0)
-    in_bunches = 0 if count is None else (n_hits - hits.n) * path.rise.shape[1]
+    pulls = jnp.where(jnp.arange(len(pulls))[:, None, None] < n, pulls, 0)
     trajectory = Trajectory(
-        n_hits,
-        None if path.jump is None else (path.jump > 0).sum((0, 1)),
+        n.astype(pulls.dtype),
+        None,
         path.total_length()[0],
-        jnp.where(hits.real, chi2.sum(1) + (0 if within is None else within), 0).sum(0),
-        series.degrees_of_freedom() + in_bunches,
+        (pulls**2).sum((0, 1)),
+        series.degrees_of_freedom(),
         direction / jnp.linalg.norm(direction, axis=1, keepdims=True),
         variance.mean(1),
     )
-    return trajectory, evidence.by_step()
+    return Followed(trajectory, evidence.by_step(), pulls)
 
 
 def _slope(series: Series, state: State) -> tuple[Array, Array]:

@@ -1,165 +1,251 @@
-"""Bunches of close hits, replaced by their means before the momentum is known. Traceable.
+"""The one pass over the hits of a bulk: runs of a few become bunches, each with its own scatter.
 
-Within a scattering length a track is straight, so the mean of its hits there holds nearly all that
-they know. A particle that has some way left to go is no slower than one that stops there. That
-bounds the scattering length from below at every trial momentum, and so needs no fit.
+Nothing here depends on the detector's hit errors but the chi-square. A track is held against its
+own usual scatter, so its bunches stay as they are while those errors are varied. Traceable.
+
+Arrays are (bunches, tracks), and a vector is a tuple of three of them.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrack.measurements.hits import Hits, autocorrelation
-from jaxtrack.measurements.rows import Rows, compacted
-from jaxtrack.numerics import running_sum, shortcut
+from jaxtrack.measurements.hits import FlatHits
+from jaxtrack.measurements.vectors import Vector, added, cross, difference, dot, scaled, unit
+from jaxtrack.numerics import computed_once, log
 
-BUNCH_LENGTH = 1.0  # in the shortest scattering length that a particle can have there
-_MOST_HITS = 32
-# From each end, bunches grow from single hits, so that a track keeps its length and its direction.
-_GROWTH = 3
-_NEIGHBOURS = 4  # on each side of a hit, whose means give the line that it is held against
-_OUTLYING = 24.0  # a squared pull that a good hit exceeds a few times in a million
-_NOISY_LINE = 1 / 24  # what the error of a bunch's direction adds to its chi-square, in each view
-_PAIRS = [(i, j) for i in range(3) for j in range(i + 1)]
-
-# From the distances in cm to the first and to the last hit, to the most variance that the angle
-# can gain in 1 cm there.
-MostScattering = Callable[[Array, Array], Array]
+NEW_MODULE = 1e30  # in place of the square of a gap: the hits beyond may have stepped aside
+MARKS = 32  # bits, which tell a bunch's strays apart
+_PROBES, _CHORD = 64, 4  # hits at which a track is surveyed, and the reach of its direction there
+# A stray lies 5.5 errors off the lines through its neighbours, as one good hit in 30,000 does.
+_STRAY = 30.0
+_GAP = 5.0  # in the track's own pitch
 
 
-def bunch(hits: Rows[Hits], correlation: Array | None, scattering: MostScattering) -> Rows[Hits]:
-    """Hits that do not lie evenly along a line stay single: those at outliers, kinks and gaps.
+class Survey(NamedTuple):
+    """What is usual on each track.
 
-    The padding must repeat the last hit. A `variance` that all hits share may have one row.
+    Attributes:
+        pitch: the path from hit to hit, apart from gaps.
+        variance: of a hit across the track, in each view.
+        stated: the usual stated variance if hits have their own, and otherwise 1.
     """
-    still, rho = jax.lax.stop_gradient((hits, 0.0 if correlation is None else correlation))
-    position = still.values.position
-    spacing = jnp.linalg.norm(position[-1] - position[0], axis=0) / hits.n
-    single = _irregular(still, spacing)
-    ends = _even_ends(still, spacing, rho, scattering) | single[:-1] | single[1:]
-    last = jnp.arange(1, len(position) + 1)[:, None] == hits.n
-    return _averaged(hits, (jnp.pad(ends, ((0, 1), (0, 0))) | last) & hits.real, correlation)
+
+    pitch: Array
+    variance: Array
+    stated: Any
 
 
-def _even_ends(hits: Rows[Hits], spacing: Array, rho: Any, scattering: MostScattering) -> Array:
-    """Whether a bunch ends at each step. A track that is turned round gets the same bunches."""
-    variance = hits.values.variance
-    finest = (variance.sum(1) - variance.max(1)) / 2 if variance.shape[1] > 1 else variance[:, 0]
-    noise = finest[0] if len(finest) == 1 else (finest * hits.real).sum(0) / hits.n
-    from_first = jnp.arange(len(hits.real), dtype="float32")[:, None] + 0.5
-    to_last = jnp.maximum(hits.n.astype("float32") - from_first, 0.5)
-    step, scale = (
-        x.astype("float32") for x in (spacing, noise * (1 + rho) / (1 - rho) / spacing**3)
+class Tally(NamedTuple):
+    """Of all hits of a bunch.
+
+    Attributes:
+        good, first, last: how many are no strays, and the first and the last of those.
+        marks: a bit for each stray, or for each of `MARKS` parts of a bunch that has more hits.
+        tested: how many have two neighbours on each side.
+        near, far: over those, the sums of `_weighed` second differences at the lags 1 and 2.
+    """
+
+    good: Array
+    first: Array
+    last: Array
+    marks: Array
+    tested: Array
+    near: Array
+    far: Array
+
+
+class Bunches(NamedTuple):
+    """A bunch that holds a gap keeps the hits on its longer side.
+
+    Attributes:
+        origin, mean: a hit at its start, and the weighted mean from there.
+        way: the track's direction.
+        hits, weight: of the mean. A hit with the track's usual error weighs 1.
+        scatter: the weighted sum of their squared distances from a line through the mean.
+        variance: of the mean along each axis, if the hits have their own errors.
+        before, after: the square of any gap in its first half, and in its second.
+    """
+
+    origin: Vector
+    mean: Vector
+    way: Vector
+    hits: Array
+    weight: Array
+    scatter: Array
+    variance: Vector | None
+    before: Array
+    after: Array
+    tally: Tally
+
+
+def survey(hits: FlatHits, views: int, dtype: Any) -> Survey:
+    """From a few hits along each track, by means that strays and gaps hardly move."""
+    probes = 1 + jnp.arange(_PROBES, dtype=hits.n.dtype)[:, None] * (hits.n - 2) // _PROBES
+    here = hits.at(probes)
+    back, before, after, ahead = (
+        difference(hits.at(probes + k).position, here.position, dtype)
+        for k in (-_CHORD, -1, 1, _CHORD)
     )
-    size = BUNCH_LENGTH * jnp.sqrt(jnp.sqrt(scale / scattering(from_first * step, to_last * step)))
-    size = jnp.minimum(
-        size, jnp.minimum((jnp.minimum(from_first, to_last) + 1) / _GROWTH, _MOST_HITS)
-    )
-    share = jnp.where((size > 1) & (hits.n > 4 * _GROWTH), 1 / size, 1).astype(spacing.dtype)
-    so_far = running_sum(share * hits.real)
-    # An odd number of bunches has no edge in the very middle, where rounding would decide.
-    number = 2 * jnp.ceil((so_far[-1] - 1) / 2) + 1
-    place = jnp.floor((so_far - share / 2) * (number / so_far[-1]))
-    return (place[1:] != place[:-1]) | (share[1:] == 1) | (share[:-1] == 1)
+    chord = difference(ahead, back)
+    steps = jnp.minimum(probes + _CHORD, hits.n - 1) - jnp.maximum(probes - _CHORD, 0)
+    pitch = typical(jnp.sqrt(dot(chord, chord)) / jnp.maximum(steps, 1).astype(dtype), 1.5)
+    bend = cross(added(before, after), unit(chord))
+    stated = 1.0 if here.sigma is None else typical(_size(here.sigma, dtype), 3)
+    own = 1.0 if here.sigma is None else _size(here.sigma, dtype) / stated
+    # Clipping an exponential at three times its mean takes 5% from that mean.
+    variance = 1.05 * typical(dot(bend, bend) / (6 * views * own), 3)
+    return Survey(pitch, variance + (1e-4 * pitch) ** 2, stated)
 
 
-def _irregular(hits: Rows[Hits], spacing: Array) -> Array:
-    """The hits that lie off the line through their neighbours all alone, or beside a gap."""
-    position, size, reach = hits.values.position, len(hits.real), _NEIGHBOURS
-    scale = _per_error(hits.values.variance)
-    padded = jnp.pad(position, ((reach, reach), (0, 0), (0, 0)), mode="edge")
-    around = [[padded[k : k + size, axis] for k in range(2 * reach + 1)] for axis in range(3)]
-    offset, chord = [], []
-    for rows, per_error in zip(around, scale, strict=True):
-        before, after = sum(rows[:reach]) / reach, sum(rows[reach + 1 :]) / reach
-        offset.append((rows[reach] - (before + after) / 2) * per_error)
-        chord.append((after - before) * per_error)
-    across = _dot(offset, offset) - _dot(offset, chord) ** 2 / (_dot(chord, chord) + 1e-30)
-    step = [rows[reach + 1] - rows[reach] for rows in around]
-    longest = 4 * spacing + 6 * jnp.sqrt(hits.values.variance.max(1))
-    gap, segment = _dot(step, step) > longest**2, hits.values.segment
-    if segment is not None:
-        gap |= jnp.pad(segment[1:] != segment[:-1], ((0, 1), (0, 0)))
-    gap = jnp.pad(gap, ((2, 1), (0, 0)))
-    # A run of hits that are off stays in its bunches. Singly, they would pass for independent.
-    nearby = jnp.pad(across, ((reach, reach), (0, 0)))
-    usual = (sum(nearby[k : k + size] for k in range(2 * reach + 1)) - across) / (4 * reach)
-    beside_gap = gap[:-3] | gap[1:-2] | gap[2:-1] | gap[3:]
-    return beside_gap | (across > _OUTLYING * jnp.maximum(usual, 1 + 1 / (2 * reach)))
+def typical(values: Array, most: float, real: Any = None) -> Array:
+    """Along the first axis, the mean of values that are clipped at `most` times that mean."""
+    count = len(values) if real is None else jnp.maximum(real.sum(0), 1).astype(values.dtype)
+
+    def mean(x: Array) -> Array:
+        return (x if real is None else jnp.where(real, x, 0)).sum(0) / count
+
+    level = 2 * jnp.exp(mean(log(values + 1e-6 * mean(values) + 1e-30)))
+    for _ in range(2):
+        level = mean(jnp.minimum(values, most * level))
+    return level
 
 
-def _averaged(hits: Rows[Hits], ends: Array, correlation: Array | None) -> Rows[Hits]:
-    """Each bunch's mean, the variance of one of its hits, and its chi-square."""
-    position, variance, *_ = hits.values
-    origin, shared = position[0], len(variance) == 1
+def bunches(hits: FlatHits, edges: Array, most: Any, usual: Survey, sigma: Array) -> Bunches:
+    """Of the hits from each of `edges` to the next, which are at `most` so many."""
+    first, size = edges[:-1], edges[1:] - edges[:-1]
+    # An end hit that strays would turn every chord there.
+    origin, dtype = hits.at(jnp.clip(first, 1, hits.n - 2)).position, sigma.dtype
+    way = computed_once(lambda: _way(origin, dtype))
+    stray_above = _STRAY * usual.variance
+    # Scattering may turn a sparse track by half a radian at a hit, and its hits may be uneven.
+    turn, slack = (usual.pitch / 2) ** 2, _GAP * usual.pitch + 6 * jnp.sqrt(2 * usual.variance)
 
-    def terms(point: Array, variance: Array | None) -> Any:
-        offset = point - origin
-        weight = None if variance is None else 1 / variance.sum(0)
-        weighted = offset if weight is None else weight * offset
-        squares = [jax.lax.stop_gradient(weighted[i] * offset[j]) for i, j in _PAIRS]
-        errors = None if weight is None or variance is None else (weight, weight**2 * variance)
-        return jnp.ones_like(offset[0]), weighted, squares, errors
+    def hit(j: Any) -> Any:
+        position, own, module, *_ = hits.at(first + j)
+        own = None if own is None else tuple(x.astype(dtype) ** 2 / usual.stated for x in own)
+        return difference(position, origin, dtype), own, module
 
-    def add(sums: Any, inputs: Any) -> Any:
-        *hit, closes = inputs
-        sums = jax.tree.map(jnp.add, sums, terms(*hit))
-        return jax.tree.map(lambda x: jnp.where(closes, 0, x), sums), sums
+    def bend(before: Any, here: Any, after: Any) -> Any:
+        """The second difference across the track, and the square of all that is unusual in it."""
+        second = tuple(x - 2 * y + z for x, y, z in zip(before[0], here[0], after[0], strict=True))
+        across, along = cross(second, way), jnp.maximum(abs(dot(second, way)) - slack, 0)
+        return across, dot(across, across) + along**2
 
-    own = None if shared else variance
-    nothing = jax.tree.map(jnp.zeros_like, terms(origin, None if shared else variance[0]))
-    sums = jax.lax.scan(add, nothing, (position, own, ends))[1]
+    def visit(j: Any, carry: Any) -> Any:
+        (behind, before, here, after), (left, middle), tally = carry
+        ahead = computed_once(lambda: hit(j + 2))
+        right = computed_once(lambda: bend(here, after, ahead))
+        index, inside = first + j, j < size
+        own = 1.0 if here[1] is None else sum(here[1]) / 3
+        off = _stray(left[1], middle[1], right[1], index, hits.n)
+        good = computed_once(lambda: inside & (off < stray_above * own + turn))
+        gap = computed_once(lambda: _gap(behind, before, here, good, slack))
+        weight, across = good.astype(dtype) / own, cross(here[0], way)
+        errors = None if here[1] is None else scaled(weight**2, here[1])
+        terms = good.astype(dtype), weight, scaled(weight, here[0]), weight * dot(across, across)
 
-    def means(rows: int) -> Rows[Hits]:
-        closed = compacted((sums, hits.values.segment), ends, rows)
-        found = _from_sums(closed.values[0], origin, variance, correlation)
-        found = found._replace(segment=closed.values[1])
-        padding = [(0, len(position) - rows)]
-        whole = jax.tree.map(lambda x: jnp.pad(x, padding + [(0, 0)] * (x.ndim - 1)), found)
-        return Rows(whole, closed.n)
+        tested = good & (index > 1) & (index < hits.n - 2)
+        far = tuple(x + 2 * y + z for x, y, z in zip(left[0], middle[0], right[0], strict=True))
+        near = _weighed(middle[0], tuple(sigma**2), before, here, after)
+        mark = jnp.left_shift(1, j * MARKS // jnp.maximum(size, MARKS)).astype(jnp.int32)
+        tally = Tally(
+            tally.good + good,
+            jnp.where(good & (tally.good == 0), index, tally.first),
+            jnp.where(good, index, tally.last),
+            tally.marks | jnp.where(inside & ~good, mark, 0),
+            tally.tested + tested,
+            tally.near + jnp.where(tested, near, 0),
+            tally.far + jnp.where(tested, _weighed(far, tuple(sigma**2), behind, here, ahead), 0),
+        )
+        return ((before, here, after, ahead), (middle, right), tally), (*terms, errors), gap
 
-    # There are usually far fewer bunches than hits, and then most rows need no work.
-    few = len(position) // 4 + 1
-    return shortcut(ends.sum(0).max() <= few, lambda: means(few), lambda: means(len(position)))
-
-
-def _from_sums(sums: Any, origin: Array, variance: Array, correlation: Array | None) -> Hits:
-    count, weighted, squares, errors = sums
-    weight = count if errors is None else errors[0]
-    mean = weighted / weight[:, None]
-    variance = variance if errors is None else errors[1] * (count / weight**2)[:, None]
-
-    centre, scale = jax.lax.stop_gradient((mean, _per_error(variance)))
-    beside = jnp.pad(centre, ((1, 1), (0, 0), (0, 0)), mode="edge")
-    line = [(beside[2:, i] - beside[:-2, i]) * scale[i] for i in range(3)]
-    reach = _dot(line, line) + 1e-30
-    across = sum(
-        (square / weight - centre[:, i] * centre[:, j])
-        * (scale[i] * scale[j])
-        * ((i == j) - (1 + (i != j)) * line[i] * line[j] / reach)
-        for (i, j), square in zip(_PAIRS, squares, strict=True)
-    )
-    chi2 = jnp.where(count > 1, count * across * _chi2_scale(count, correlation), 0)
-    variance = jnp.broadcast_to(variance, (len(mean), variance.shape[1], mean.shape[2]))
-    return Hits(mean + origin, variance, None, count, jax.lax.stop_gradient(chi2))
-
-
-def _chi2_scale(count: Array, rho: Array | None) -> Array:
-    """The factor that makes a bunch's chi-square equal its degrees of freedom."""
-    shared: Any = 0
-    if rho is not None:
-        shared = 2 * rho / (1 - rho) * (1 - (1 - autocorrelation(rho, count)) / (count * (1 - rho)))
-    return (count - 1) / (count - 1 - shared + _NOISY_LINE)
-
-
-def _per_error(variance: Array) -> list[Array]:
-    """One over the error along each axis. An exact axis counts as very precise."""
-    scale = jax.lax.rsqrt(jnp.maximum(variance, 1e-6 * variance.max(1, keepdims=True)))
-    return [scale[:, axis % scale.shape[1]] for axis in range(3)]
+    window = computed_once(lambda: tuple(hit(j) for j in range(-2, 2)))
+    none, zero = jnp.zeros(size.shape, jnp.int32), jnp.zeros(size.shape, dtype)
+    tally = Tally(none, first, first, none, none, zero, zero)
+    start = window, (bend(*window[:3]), bend(*window[1:])), tally
+    nothing = zero, zero, (zero,) * 3, zero, None if hits.values.sigma is None else (zero,) * 3
+    (*_, tally), sums, before, after = longer_side(visit, start, nothing, size, most)
+    count, weight, total, squares, errors = sums
+    inverse = 1 / (weight + 1e-12)
+    mean = scaled(inverse, total)
+    off = cross(mean, way)
+    scatter = jnp.maximum(squares - weight * dot(off, off), 0)
+    variance = None if errors is None else scaled(inverse**2 * usual.stated, errors)
+    return Bunches(origin, mean, way, count, weight, scatter, variance, before, after, tally)
 
 
-def _dot(u: list[Array], v: list[Array]) -> Array:
-    return u[0] * v[0] + u[1] * v[1] + u[2] * v[2]
+def longer_side(
+    visit: Callable[[Any, Any], Any], carry: Any, nothing: Any, size: Array, most: Any
+) -> Any:
+    """Sum the terms of each group's `size` members, but only those on the longer side of a gap.
+
+    `visit(j, carry)` gives the carry, the terms of member j and the square of any gap before it.
+    The result is the carry, the sums, and the largest gap in each group's first and second half.
+    """
+
+    def add(j: Any, state: Any) -> Any:
+        carry, sums, before, after = state
+        carry, terms, gap = visit(j, carry)
+        gap, early = jnp.where(j < size, gap, 0), 2 * j <= size
+        before = jnp.where(early, jnp.maximum(before, gap), before)
+        after = jnp.where(early, after, jnp.maximum(after, gap))
+        anew, counts = early & (gap > 0), (j < size) & (after == 0)
+        sums = jax.tree.map(
+            lambda x, y: jnp.where(anew, 0, x) + jnp.where(counts, y, 0), sums, terms
+        )
+        return carry, sums, before, after
+
+    zero = jax.tree.leaves(nothing)[0]
+    first, start = jnp.int32(0) if isinstance(most, Array) else 0, (carry, nothing, zero, zero)
+    return jax.lax.fori_loop(first, most, lambda j, x: add(jnp.int32(j), x), start)
+
+
+def _way(origin: Vector, dtype: Any) -> Vector:
+    """The mean of three chords' directions, of which one stray spoils at most one."""
+    padded = computed_once(lambda: tuple(jnp.pad(x, ((4, 4), (0, 0)), mode="edge") for x in origin))
+
+    def chord(back: int, ahead: int) -> Vector:
+        end, start = ([x[4 + k : len(x) - 4 + k] for x in padded] for k in (ahead, back))
+        return unit(difference(end, start, dtype))
+
+    chords = computed_once(lambda: (chord(-1, 2), chord(-2, 3), chord(-3, 4)))
+    return unit(tuple(x + y + z for x, y, z in zip(*chords, strict=True)))
+
+
+def _stray(left: Array, middle: Array, right: Array, index: Array, n: Array) -> Array:
+    """A hit's least squared distance from the lines through two of its nearest neighbours.
+
+    A kink, a step or a gap leaves one of them small. At an end there is only one, and chance
+    moves it further.
+    """
+    left, right = jnp.where(index > 1, left, jnp.inf), jnp.where(index < n - 2, right, jnp.inf)
+    side, end = jnp.minimum(left, right), (index == 0) | (index == n - 1)
+    return jnp.where(n < 5, 0, jnp.where(end, side / 2, jnp.minimum(side, middle / 4)))
+
+
+def _gap(behind: Any, before: Any, here: Any, good: Array, longest: Array) -> Array:
+    """The square of the step to this hit if that is a gap, and not the way back from a stray."""
+    last, earlier = (difference(here[0], x[0]) for x in (before, behind))
+    square = jnp.minimum(dot(last, last), dot(earlier, earlier))
+    gap = jnp.where(good & (square > longest**2), square, 0)
+    return gap if here[2] is None else jnp.where(here[2] != before[2], NEW_MODULE, gap)
+
+
+def _weighed(across: Vector, stated: Vector, before: Any, here: Any, after: Any) -> Array:
+    """c Σ c / 6, for the cross product c of a second difference with the track's direction.
+
+    Over the determinant of Σ across the track, that is its chi-square. With the hits' own errors,
+    Σ has their proportions and a mean of 1.
+    """
+    if here[1] is None:
+        return dot(stated, tuple(x * x for x in across)) / 6
+    variance = tuple(x + 4 * y + z for x, y, z in zip(before[1], here[1], after[1], strict=True))
+    return dot(variance, tuple(x * x for x in across)) / (sum(variance) / 3) ** 2
+
+
+def _size(sigma: Any, dtype: Any) -> Array:
+    return dot(sigma, sigma).astype(dtype) / 3

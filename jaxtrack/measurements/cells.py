@@ -1,121 +1,187 @@
-"""Hits merged into cells of a fraction of the scattering length. Traceable.
+"""The hits of a bulk as a bounded number of cells. Traceable.
 
-The mean of a cell's hits holds nearly all that they know of the scattering. Averaging smooths the
-track, so the merged steps are not steps between the centres of cells: each keeps the lever and the
-spread of the steps that it replaces, which gives the means their true covariance up to terms in
-the fourth power of the cell's length.
+Within a scattering length a track is straight, so the mean of its hits there holds nearly all that
+they know. A particle is no slower than one that stops at the track's end. That bounds the
+scattering length from below at every trial momentum, and so needs no fit.
 """
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int
 
 from jaxtrack.detector.geometry import Detector
-from jaxtrack.measurements.path import Path, SharedError
-from jaxtrack.measurements.readings import Coordinates, Slopes
-from jaxtrack.measurements.rows import Rows, compacted
-from jaxtrack.numerics import prepend, row
+from jaxtrack.measurements.bunches import NEW_MODULE, Bunches, Survey, bunches, longer_side, survey
+from jaxtrack.measurements.hits import SMALLEST_ERROR, FlatHits, Hits
+from jaxtrack.measurements.rows import Rows, taken
+from jaxtrack.measurements.scatter import Scatter, correlated, excess_of, scatter_of
+from jaxtrack.measurements.vectors import added, difference, scaled
+from jaxtrack.numerics import computed_once, pad, rounded_to, running_sum
+from jaxtrack.precision import as_precision
 
-# The longest cell in scattering lengths. Shorter cells add under 1% of information, and many of
-# them would claim the same kink.
-CELL_LENGTH = 1.0
-# Where a shared error outweighs the others. The shape of its spectrum then hardly matters.
-_LONGER_CELL = 1.5
-_FEWEST_CELLS = 16
+CELLS, BUNCHES_IN_A_CELL = 96, 3  # the room for cells, and that for bunches over it
+_FEWEST_CELLS, _FEWEST_LONG_CELLS = 16, 8  # if a track has the hits; the same with a shared error
+_MOST_BUNCHES = 16  # in one cell
+_BUNCH_HITS = 4  # the fewest whose scatter means something
+# These were chosen on Geant4 muons other than those that the manual scores.
+_LONGER_CELL = 1.5  # scattering lengths, with a shared error: its spectrum then hardly matters
+_SHRINKING = 10  # cells at each end
+
+# From the distances in cm to the first and to the last hit, to the most variance that the angle
+# can gain in 1 cm there.
+MostScattering = Callable[[Array, Array], Array]
 
 
-class Sums(NamedTuple):
-    """(terms, tracks) over the hits of a cell: of their places, and of what else they measure."""
+class HitsInCells(NamedTuple):
+    """Where each hit went.
 
-    places: Array
-    coordinates: Array | None
-    slopes: Array | None
+    Attributes:
+        edges: the first hit of each bunch, and the end of the last.
+        marks, weights: each bunch's strays, as in `Tally`, and the share of weight that it kept.
+        per_cell: how many bunches make a cell.
+        factor: as in `Scatter`.
+    """
+
+    edges: Int[Array, "edges tracks"]
+    marks: Int[Array, "bunches tracks"]
+    weights: Float[Array, "bunches tracks"]
+    per_cell: Int[Array, " tracks"]
+    factor: Float[Array, " tracks"]
 
 
 class Cells(NamedTuple):
-    """Merged tracks.
+    """`ends` holds the numbers of the first and the last good hit of each cell."""
 
-    Attributes:
-        sums: those of each cell and, if there may be breaks, the variance of the step in position
-            that leads to it.
-        total: (materials, tracks) the path from the first hit to the last, in cm.
-        axis_shares: as in `Path`.
-    """
-
-    sums: Rows[tuple[Sums, Array | None]]
-    total: Array
-    axis_shares: Array | None
-
-    def path(self, detector: Detector, views: int, *, correlated: bool) -> Path:
-        """The track through the cells."""
-        (rows, coordinates, slopes), jump = self.sums.padded().values
-        valid = self.sums.real[1:, None].astype(rows.dtype)
-        count, weight = jax.lax.stop_gradient(rows[:, :1]), rows[:, 1:2]
-        last_path = 6 + views + len(self.total)
-        means, variance = rows[:, 2:last_path] / weight, rows[:, last_path:] / weight**2
-        length, matter, first, second, rise, paths = jnp.split(
-            jnp.diff(means, axis=0) * valid, [1, 2, 3, 4, 4 + views], axis=1
-        )
-        length, some = jnp.where(valid > 0, length, 1.0), jnp.where(matter > 0, matter, 1.0)
-        past_middle = first / some
-        spread = jnp.maximum(second / some - past_middle**2, 0)
-        head, tail = means[:1, 4 + views :], self.total - means[-1:, 4 + views :]
-        paths = jnp.concatenate([head, paths, jnp.maximum(tail, 0)])
-        lever = length / 2 + past_middle
-        path = Path(length, rise, variance, valid, matter, lever, spread, paths, None)
-        path = path._replace(
-            jump=None if jump is None else jump[1:, None] * valid,
-            shared=SharedError.of(detector, self.axis_shares),
-        )
-        if coordinates is not None:
-            found = Coordinates.of_cells(coordinates, means[:, :1], means[:, 4 : 4 + views])
-            path = path._replace(coordinates=found)
-        if slopes is not None:
-            path = path._replace(slopes=Slopes.of_cells(slopes, count))
-        if path.shared is not None:  # such cells are long enough for the next term to count
-            path = path._replace(blur=(length * (1 - count[1:] ** -2)) ** 2 / 120)
-        return path.of_means(count, detector.correlation if correlated else None)
+    points: Rows[Hits]
+    ends: Int[Array, "cells 2 tracks"]
+    scatter: Scatter
+    hits: HitsInCells
 
 
-def merge(path: Path, strength: Array) -> Cells:
-    """Merge hits into the cells that suit this scattering strength in each step."""
-    x = path.coarseness(strength)
-    if path.shared is not None:
-        x /= _LONGER_CELL - (_LONGER_CELL - 1) * path.own_noise() / path.noise()
-    x = jnp.maximum(x, CELL_LENGTH * _FEWEST_CELLS / (path.valid.sum(0) + 1))
-    past_middle = path.lever - path.length / 2
-    matter = path.radiation_lengths
-    moments = [matter, matter * past_middle, matter * (path.spread + past_middle**2)]
-    steps = jnp.concatenate([path.length, *moments, path.rise, path.paths[1:-1]], axis=1)
+def cells_of(
+    hits: FlatHits,
+    detector: Detector,
+    scattering: MostScattering,
+    *,
+    room: int,
+    views: int,
+    dtype: str,
+    longest: int | None = None,
+) -> Cells:
+    """At most `room` for each track. Reverse mode needs the hits of the `longest` track."""
+    usual = computed_once(lambda: survey(hits, views, dtype))
+    division = computed_once(lambda: _division(hits.n, usual, detector, scattering, room))
+    (n_cells, per_cell, ramp, dense), wide = division, hits.values.position.dtype
+    n_bunches = n_cells * per_cell
+    edges = computed_once(lambda: _edges(hits.n, n_bunches, ramp, BUNCHES_IN_A_CELL * room, wide))
+    most_hits: Any = jnp.diff(edges, axis=0).max()
+    most_bunches: Any = per_cell.max()
+    if longest is not None:
+        most_hits = max(3 * _BUNCH_HITS, -(-3 * longest // len(edges))) + 1
+        most_hits = min(most_hits, longest // (_FEWEST_LONG_CELLS - 3) + 2)
+        most_bunches = min(_MOST_BUNCHES, longest // (_BUNCH_HITS * _FEWEST_LONG_CELLS) + 1)
+    sigma = jnp.sqrt(jnp.asarray(detector.sigma) ** 2 + SMALLEST_ERROR**2)
+    sigma = (sigma if views == 2 else sigma[jnp.array([0, 0, 2])]).astype(dtype)
+    stated = as_precision(replace(detector, sigma=sigma), dtype)
 
-    count = jnp.ones_like(path.variance[:, :1]) if path.counts is None else path.counts
-    variance = path.variance if path.inflation is None else path.variance / path.inflation
-    errors = count, variance, path.coordinates, path.slopes
+    found = computed_once(lambda: bunches(hits, edges, most_hits, usual, sigma / sigma.max()))
+    place = ((edges[1:] + edges[:-1]) / 2).astype(dtype)
+    left = jnp.maximum(hits.n.astype(dtype) - place, 1)
+    strength = scattering(place * usual.pitch, left * usual.pitch)
+    level, excess = computed_once(lambda: excess_of(found, usual, strength, views))
+    excess *= dense
+    weights = computed_once(lambda: level / (level + found.weight * excess))
+    scatter = computed_once(lambda: scatter_of(found, weights, usual, stated, dense, views))
 
-    def terms(so_far: Array, count: Array, variance: Array, coordinates: Any, slopes: Any) -> Sums:
-        weight = 1 / variance.mean(0, keepdims=True)
-        return Sums(
-            jnp.concatenate([count, weight, weight * so_far, weight**2 * variance]),
-            None if coordinates is None else coordinates.terms(so_far[:1], so_far[4:6]),
-            None if slopes is None else slopes.terms(),
-        )
+    first = jnp.arange(room, dtype=hits.n.dtype)[:, None] * per_cell
+    points, own, ends = _means(found, weights, excess, first, per_cell, most_bunches)
+    own *= sigma[:, None] ** 2 if found.variance is None else 1
+    count, gap = jnp.asarray(points.count), jax.lax.stop_gradient(jnp.asarray(points.gap))
+    factor = scatter.factor * correlated(stated.correlation, count)
+    variance = own * factor[:, None] + points.variance
+    if stated.mean_scale is not None:
+        variance *= jnp.where(count > 1, stated.mean_scale**2, 1)[:, None]
+    gap = jnp.sqrt(jnp.where(stepped := gap > NEW_MODULE / 2, 0, gap))
+    points = points._replace(variance=variance + SMALLEST_ERROR**2, gap=gap)
+    points = as_precision(points, wide.name)
+    if hits.values.module is not None:
+        points = points._replace(segment=running_sum(stepped.astype(jnp.int32)))
+    in_cells = HitsInCells(edges, found.tally.marks, weights, per_cell, scatter.factor)
+    return Cells(Rows(points, jnp.minimum(n_cells, hits.n)), ends, scatter, in_cells)
 
-    def add_hit(carry: Any, inputs: Any) -> Any:
-        (span, so_far, sums, jump), (x, step, errors, own_jump) = carry, inputs
-        full = span + 1.5 * x > CELL_LENGTH
-        if own_jump is not None:  # no cell spans a break
-            full |= own_jump > 0
-            jump = jnp.where(full, own_jump, jump)[0]
-        own = terms(so_far + step, *errors)
-        later = jax.tree.map(lambda x, y: jnp.where(full, 0, x) + y, sums, own)
-        return (jnp.where(full, 0, span + x), so_far + step, later, jump), (full[0], (later, jump))
 
-    first = terms(0 * steps[0], *row(errors, 0)), None if path.jump is None else 0 * x[0, 0]
-    inputs = x, steps, row(errors, slice(1, None)), path.jump
-    _, (full, sums) = jax.lax.scan(add_hit, (0 * x[0], 0 * steps[0], *first), inputs)
-    valid = path.valid[:, 0] > 0
-    present = jnp.concatenate([valid[:1], valid])
-    closes = jnp.concatenate([full | ~valid, jnp.ones_like(valid[:1])]) & present
-    return Cells(compacted(prepend(first, rows=sums), closes), path.paths.sum(0), path.axis_shares)
+def _means(
+    found: Bunches, weights: Array, excess: Array, first: Array, per_cell: Array, most: Any
+) -> tuple[Hits, Array, Array]:
+    """Of the `per_cell` bunches from each `first` on, with the variance of their excess and the
+    squares of gaps. Also the variance from their hits' own errors, and their `Cells.ends`."""
+    origin = computed_once(lambda: taken(found.origin, first))
+    weight = found.weight * weights
+    own = (weights * weight,) if found.variance is None else scaled(weight**2, found.variance)
+    terms = found.hits, weight, weight**2 * excess, own
+    gaps = jnp.maximum(found.before, pad(found.after[:-1], 1, 0))
+    each = computed_once(lambda: (added(found.origin, found.mean), terms, gaps, found.tally[:3]))
+
+    def visit(j: Any, carry: Any) -> Any:
+        position, terms, gap, (good, low, high) = computed_once(lambda: taken(each, first + j))
+        good = jnp.where(j < per_cell, good, 0)
+        low = jnp.where((good > 0) & (carry[0] == 0), low, carry[1])
+        carry = carry[0] + good, low, jnp.where(good > 0, high, carry[2])
+        return carry, (*terms, scaled(terms[1], difference(position, origin, weight.dtype))), gap
+
+    zero, none = jnp.zeros(first.shape, weight.dtype), jnp.zeros(first.shape, jnp.int32)
+    nothing = zero, zero, zero, (zero,) * len(own), (zero,) * 3
+    (good, *ends), sums, before, after = longer_side(visit, (none,) * 3, nothing, per_cell, most)
+    count, weight, excess, own, total = sums
+    inverse = 1 / (weight + 1e-12)
+    points = Hits(
+        jnp.stack(added(origin, scaled(inverse, total)), 1),
+        (excess * inverse**2)[:, None],
+        count=jnp.maximum(count, 1),
+        gap=jnp.maximum(before, pad(after[:-1], 1, 0)),
+        members=jnp.where(weight > 0, good, 0).astype(weight.dtype),
+    )
+    return points, jnp.stack(scaled(inverse**2, own), 1), jnp.stack(ends, 1)
+
+
+def _division(
+    n: Array, usual: Survey, detector: Detector, scattering: MostScattering, room: int
+) -> tuple[Array, Array, Array, Array]:
+    """Each track's cells, the bunches in each, the share of them that shrink at each end, and how
+    far the scatter of its hits is only their error."""
+    detector, pitch = jax.lax.stop_gradient(detector), usual.pitch
+    hits = n.astype(pitch.dtype)
+    length = (hits * pitch)[None]
+    strength = scattering(length, length)[0] * pitch**3
+    natural = (usual.variance / strength) ** 0.25  # the scattering length, in hits
+    # Unless the detector says how long, a mean must outlast the errors that its hits share.
+    least = 2 * (jnp.round((1 + detector.correlation) / (1 - detector.correlation)) - 1)
+    if detector.shared_sigma is not None:
+        reach = detector.shared_length / (1 + (5 * detector.shared_length / length[0]) ** 2)
+        power = 2 * jnp.mean(detector.shared_sigma**2) * reach / pitch
+        shared = jnp.exp(rounded_to(jnp.log(power / strength + 1e-9) / 4, 0.25))
+        least = jnp.maximum(least, _LONGER_CELL * shared)
+    if detector.cell_length is not None:
+        least = jnp.where(detector.cell_length > 0, detector.cell_length / pitch, least)
+    allowed = jnp.maximum(hits / jnp.maximum(least, 1), _FEWEST_LONG_CELLS)
+    wanted = jnp.minimum(jnp.maximum(hits / natural, _FEWEST_CELLS), allowed)
+    n_cells = jnp.minimum(jnp.round(jnp.nan_to_num(wanted)), room).astype(n.dtype)
+    n_cells = jnp.clip(n_cells, 1, jnp.maximum(n, 1))
+    most = jnp.minimum(BUNCHES_IN_A_CELL * room // n_cells, _MOST_BUNCHES)
+    per_cell = jnp.clip(jnp.round(hits / n_cells / _BUNCH_HITS).astype(n.dtype), 1, most)
+    ramp = _SHRINKING / jnp.maximum(n_cells, 2 * _SHRINKING).astype(pitch.dtype)
+    dense = jnp.clip(natural / 1.5 - 1, 0, 1) * jnp.clip(hits / n_cells - 1, 0, 1)
+    return n_cells, per_cell, jnp.where(least > natural, 1e-3, ramp), dense
+
+
+def _edges(n: Array, n_bunches: Array, ramp: Array, room: int, dtype: Any) -> Array:
+    """The first hit of each bunch. Toward both ends they shrink, since a track may stop there."""
+    number = jnp.minimum(jnp.arange(room + 1, dtype=n.dtype)[:, None], n_bunches)
+    place, ramp = number.astype(dtype) / n_bunches, ramp.astype(dtype)
+    first, last = jnp.maximum(ramp - place, 0), jnp.maximum(place + ramp - 1, 0)
+    share = (place + ((first**2 - last**2) / ramp - ramp) / 2) / (1 - ramp)
+    return number + jnp.round(share * (n - n_bunches)).astype(n.dtype)

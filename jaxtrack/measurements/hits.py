@@ -1,11 +1,13 @@
 """The hits of a block of tracks, as the estimator holds them. Traceable."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
+
+from jaxtrack.measurements.rows import Rows
 
 SMALLEST_ERROR = 1e-8  # cm: keeps the filter finite for hits that are given as exact
 
@@ -28,6 +30,38 @@ class RawHits(NamedTuple):
     slopes: Float[Array, "hits 2 tracks"] | None = None
 
 
+class FlatHits(NamedTuple):
+    """The hits of a block's tracks, one track after another, in arrays of (room, ...).
+
+    Attributes:
+        first, n: the row of each track's first hit, and how many it has.
+    """
+
+    values: RawHits
+    first: Any
+    n: Any
+
+    def at(self, index: Int[Array, "rows tracks"]) -> Any:
+        """`RawHits` with these numbers, or at a track's nearest end. A vector is a tuple."""
+        rows = self.first + jnp.maximum(jnp.minimum(index, self.n - 1), 0)
+
+        def gathered(column: Array, rows: Array) -> Array:
+            return column.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+        def of(x: Array) -> Any:
+            if x.ndim == 1:
+                return gathered(x, rows)
+            return tuple(gathered(x.ravel(), rows * x.shape[1] + k) for k in range(x.shape[1]))
+
+        return jax.tree.map(lambda x: of(jnp.asarray(x)), self.values)
+
+    def padded(self, rows: int) -> Rows[RawHits]:
+        """With each track's last hit repeated up to this many."""
+        found = self.at(jnp.arange(rows, dtype=self.n.dtype)[:, None])
+        columns = [jnp.stack(x, 1) if isinstance(x, tuple) else x for x in found]
+        return Rows(RawHits(*columns), self.n)
+
+
 class Hits(NamedTuple):
     """Points along tracks. A single view lies in the x-z plane.
 
@@ -35,11 +69,11 @@ class Hits(NamedTuple):
         position: in cm.
         variance: of one hit's error along x, y and z, or along all alike.
         layer: of each hit in a stack.
-        count, chi2: if the points are means of bunches, the hits in each, and their chi-square
-            about a straight line through the mean.
+        count: if the points are cells, the hits in each. `variance` is then that of their mean.
+        gap: if they are cells, the length of any gap in the hits before each.
         segment: a number that changes at each break, where the track's points step aside.
         scale: a factor on `variance`, for stretches that are worse than the rest.
-        members: in a stack, the hits on each point's layer.
+        members: how many of the track's hits each point stands for, if not one.
         axis, measured: if the views are coupled, the cosine and the sine of a hit's first
             coordinate, and 1 for each of its two that it measures. `variance` is then along those.
         slopes, has_slopes: tx and ty, and 1 where they are known.
@@ -49,7 +83,7 @@ class Hits(NamedTuple):
     variance: Float[Array, "hits axes tracks"]
     layer: Int[Array, "hits tracks"] | None = None
     count: Float[Array, "hits tracks"] | None = None  # type: ignore[assignment]
-    chi2: Float[Array, "hits tracks"] | None = None
+    gap: Float[Array, "hits tracks"] | None = None
     segment: Int[Array, "hits tracks"] | None = None
     scale: Float[Array, "hits tracks"] | None = None
     members: Float[Array, "hits tracks"] | None = None
@@ -57,11 +91,3 @@ class Hits(NamedTuple):
     measured: Float[Array, "hits 2 tracks"] | None = None
     slopes: Float[Array, "hits 2 tracks"] | None = None
     has_slopes: Float[Array, "hits tracks"] | None = None
-
-
-def autocorrelation(correlation: Array, lag: Array) -> Array:
-    """Of AR(1) errors that are a whole number of hits apart. `correlation` may be negative."""
-    # A power with a real exponent is NaN for a negative base, and XLA does not vectorise it.
-    lag = jax.lax.stop_gradient(lag).round().clip(1)
-    sign = jnp.where((correlation < 0) & (lag == 2 * jnp.round(lag / 2)), -1, 1)
-    return sign * correlation * jnp.exp((lag - 1) * jnp.log(abs(correlation) + 1e-30))

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxtrack.detector.crossing import crossing
 from jaxtrack.detector.geometry import Detector
-from jaxtrack.measurements.hits import SMALLEST_ERROR, Hits, autocorrelation
+from jaxtrack.measurements.hits import SMALLEST_ERROR, Hits
 from jaxtrack.measurements.readings import Coordinates, Slopes
 from jaxtrack.measurements.reference import completed
 from jaxtrack.measurements.rows import Rows
@@ -29,7 +29,7 @@ class SharedError(NamedTuple):
 
     @classmethod
     def of(cls, detector: Detector, axis_shares: Array | None) -> "SharedError | None":
-        """`axis_shares` are those of `Path`."""
+        """`axis_shares` is (3, views, *batch): how much of each view lies along x, y and z."""
         if detector.shared_sigma is None:
             return None
         variance = jnp.asarray(detector.shared_sigma)[:, None, None] ** 2 + SMALLEST_ERROR**2
@@ -61,13 +61,11 @@ class Path(NamedTuple):
         correlation: of the errors at the two ends of each step. None if they are independent.
         error_growth: the size of each hit's error over the last one's. By default, from `variance`.
         counts: (steps + 1, 1, *batch) hits that each point is the mean of. None if all are hits.
-        inflation: the factor that correlation has put on the `variance` of such means.
+        gap: between such means, the length of any gap in the hits.
         jump: the variance of a step in position, where there is a break.
-        axis_shares: (3, views, *batch) how much of each view lies along x, y and z, on average.
-            None if errors are the same all round.
         blur: as in `Steps`.
         coordinates, slopes: the same, with a row for each hit. Beside `coordinates`, `variance`
-            only guides the search and the cells.
+            only guides the search.
     """
 
     length: Array
@@ -81,41 +79,12 @@ class Path(NamedTuple):
     correlation: Array | None
     error_growth: Array | None = None
     counts: Array | None = None
-    inflation: Array | None = None
+    gap: Array | None = None
     jump: Array | None = None
     shared: SharedError | None = None
-    axis_shares: Array | None = None
     blur: Array | None = None
     coordinates: Coordinates | None = None
     slopes: Slopes | None = None
-
-    def of_means(self, count: Array, rho: Array | None) -> "Path":
-        """For points that are means of `count` hits, whose errors correlate by `rho`.
-
-        They get the AR(1) errors whose spectrum is that of the means at long wavelengths.
-        """
-        if rho is None:
-            return self._replace(counts=count)
-        if self.shared is not None:  # beside that, a mean's own error counts as independent
-            inflation = (1 + rho) / (1 - rho) + 0 * count
-            variance = self.variance * inflation
-            return self._replace(
-                variance=variance, correlation=None, counts=count, inflation=inflation
-            )
-        across = autocorrelation(rho, count)
-        curvature = rho * (1 + across) / (count * (1 - rho**2) * (1 - across))
-        # For pairs of errors that alternate, phi would pass -1. It goes no lower than rho.
-        curvature = jnp.where(rho < 0, jnp.maximum(curvature, rho / (1 - rho) ** 2), curvature)
-        phi = 2 * curvature / (1 + 2 * curvature + jnp.sqrt(jnp.maximum(1 + 4 * curvature, 0)))
-        inflation = (1 + rho) / (1 - rho) * (1 - phi) / (1 + phi)
-        growth = jnp.sqrt(inflation[1:] / inflation[:-1])
-        return self._replace(
-            variance=self.variance * inflation,
-            correlation=(phi[1:] + phi[:-1]) / 2 * self.valid,
-            error_growth=None if self.error_growth is None else self.error_growth * growth,
-            counts=count,
-            inflation=inflation,
-        )
 
     def series(self) -> Series:
         """For the filter, whose strength is then the variance of the angle per radiation length."""
@@ -150,11 +119,11 @@ class Path(NamedTuple):
             self.variance[0], steps, first_shared, *row((self.coordinates, self.slopes), 0)
         )
 
-    def with_variances_times(self, factor: Array) -> "Path":
-        """With this factor on the variance of every error of the hits."""
+    def with_variances_times(self, factor: Array, *, shared: bool = True) -> "Path":
+        """With this factor on the variance of every error of the hits, or of their own alone."""
         scaled = {
             name: x._replace(variance=x.variance * factor)
-            for name in ("shared", "coordinates", "slopes")
+            for name in ("coordinates", "slopes", *["shared"] * shared)
             if (x := getattr(self, name)) is not None
         }
         return self._replace(variance=self.variance * factor, **scaled)
@@ -211,10 +180,9 @@ def trace(
     paraxial: bool,
 ) -> tuple[Path, Unrolled]:
     """Unroll tracks whose padding repeats their last hit, and add the detector's matter."""
-    points, variance, layer, count, _, segment, scale, *_ = hits.values
+    points, variance, layer, count, gap, segment, scale, *_ = hits.values
     valid = hits.real[1:, None].astype(points.dtype)
     count = None if count is None else count[:, None]
-    variance = variance if count is None else variance / count
     if hits.values.measured is not None:
         points, variance = completed(hits.values, valid), 0 * variance[:, :1] + SMALLEST_ERROR**2
     if paraxial:
@@ -245,17 +213,27 @@ def trace(
         valid,
         matter.radiation_lengths,
         matter.lever * length,
-        matter.spread * (length / hits_spanned(count)) ** 2,  # see measurements/cells.py
+        matter.spread * length**2,
         jnp.pad(matter.paths, [(1, 1)] + [(0, 0)] * (valid.ndim - 1)),
         detector.correlation * valid if correlated else None,
         size[1:] / size[:-1] if correlated else None,
         jump=None if broken is None else jnp.where(broken, _BREAK * length**2, 0),
         shared=SharedError.of(detector, shares),
-        axis_shares=shares,
     )
-    if count is not None:
-        path = path.of_means(count, detector.correlation if correlated else None)
+    if count is not None and gap is not None:
+        path = _between_means(path, count, gap[1:, None] * valid)
     return with_readings(path, hits.values, points, track.frames_at_hits(), detector), track
+
+
+def _between_means(path: Path, count: Array, gap: Array) -> Path:
+    """Averaging smooths a track. These terms give the means of equal cells their exact covariance.
+
+    The second differences of the means then have 11/20, 13/60 and 1/120 of a kick's variance times
+    l^2 at the lags 0, 1 and 2, as those of a continuous random walk in angle do.
+    """
+    averaged = jnp.clip(1 - gap / path.length, 0, 1) ** 2 * (1 - hits_spanned(count) ** -2)
+    blur = (path.length * averaged) ** 2 / 120
+    return path._replace(counts=count, gap=gap, spread=path.spread * (1 - averaged), blur=blur)
 
 
 def with_readings(

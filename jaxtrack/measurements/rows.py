@@ -11,10 +11,7 @@ T = TypeVar("T")
 
 
 class Rows(NamedTuple, Generic[T]):
-    """Arrays of (rows, ..., tracks), in which each track's first `n` rows are real.
-
-    Between the stages of a fit the rest may be cut off, or filled with anything finite.
-    """
+    """Arrays of (rows, ..., tracks), in which each track's first `n` rows are real."""
 
     values: T
     n: Int[Array, " tracks"]
@@ -31,11 +28,8 @@ class Rows(NamedTuple, Generic[T]):
         )
 
 
-def compacted(values: T, keep: Bool[Array, "rows tracks"], rows: int | None = None) -> Rows[T]:
-    """The rows that `keep` marks, moved to the front, and padded with the last of them.
-
-    The result has as many `rows` as `keep`, unless fewer are known to be enough.
-    """
+def compacted(values: T, keep: Bool[Array, "rows tracks"]) -> Rows[T]:
+    """The rows that `keep` marks, moved to the front, and padded with the last of them."""
     # Two scans do the work of a sort or a scatter, which compile badly for CPUs.
     size = len(keep)
     own = jnp.where(keep, jnp.arange(size, dtype=jnp.int32)[:, None], size)
@@ -47,7 +41,7 @@ def compacted(values: T, keep: Bool[Array, "rows tracks"], rows: int | None = No
         found = taken(following, latest[None] + 1)[0]
         return (jnp.where(found < size, found, latest),) * 2
 
-    index = jax.lax.scan(next_kept, 0 * none - 1, length=rows or size)[1]
+    index = jax.lax.scan(next_kept, 0 * none - 1, length=size)[1]
     return Rows(taken(values, index), keep.sum(0, dtype=jnp.int32))
 
 

@@ -4,7 +4,7 @@ The state of a view is the paper's (a, b): a position and a slope. The position 
 the latest hit, so that no number grows along a track. An error that correlates from hit to hit is
 one more component, and so is one that many hits share.
 
-Strips couple the views. The state is then (a, b) of one and (a, b) of the other, in float64.
+Strips couple the views. The state is then (a, b) of one and (a, b) of the other.
 """
 
 from typing import Any, NamedTuple
@@ -61,6 +61,16 @@ class Steps(NamedTuple):
     coordinates: Coordinates | None = None
     slopes: Slopes | None = None
 
+    def with_errors_times(self, factor: Any) -> "Steps":
+        """With this factor on the variances of the new hit's own errors."""
+        coordinates, slopes = (_times(x, factor) for x in (self.coordinates, self.slopes))
+        variance = self.error_variance * factor
+        return self._replace(error_variance=variance, coordinates=coordinates, slopes=slopes)
+
+
+def _times(reading: Any, factor: Any) -> Any:
+    return None if reading is None else reading._replace(variance=reading.variance * factor)
+
 
 class Series(NamedTuple):
     """The variances of the first hit's own error and of its shared one are (views, *batch)."""
@@ -74,6 +84,13 @@ class Series(NamedTuple):
     @property
     def coupled(self) -> bool:
         return self.first_coordinates is not None
+
+    def with_first_errors_times(self, factor: Any) -> "Series":
+        return self._replace(
+            first_variance=self.first_variance * factor,
+            first_coordinates=_times(self.first_coordinates, factor),
+            first_slopes=_times(self.first_slopes, factor),
+        )
 
     def for_trials(self) -> "Series":
         """With room for one more axis, ahead of the batch."""
@@ -100,6 +117,9 @@ class Series(NamedTuple):
         )
         prior = State((0 * unit,) * 4, diagonal(*(VAGUE * unit, VAGUE + 0 * unit) * 2))
         readings = _coupled_readings(first, self.first_slopes)
+        if unit.dtype == jnp.float32:  # too coarse for that start, but pixels allow the exact one
+            prior = State((0,) * 4, diagonal(*(0,) * 4), diagonal(*(1,) * 4))
+            return StateSpace(prior, readings, steps, _coupled_step, starts_in_two=True)
         return StateSpace(prior, readings, steps._replace(coordinates=later), _coupled_step)
 
     def narrow_space(self, strength: Array) -> StateSpace:
@@ -174,14 +194,13 @@ def _step(row: Steps, strength: Array) -> Step:
     square = tuple((*entries, *(0,) * (size - len(entries))) for entries in matrix)
     transition = Transition(square, tuple(noise), (-row.rise, *(0,) * (size - 1)))
     hit = Measurement((1, 0, *(1,) * (size - 2)), 0, variance, floor=row.error_variance)
-    return Step(transition, (hit, *_slope_in_view(row.slopes, size, kick)), row.valid)
+    return Step(transition, (hit, *_slope_in_view(row.slopes, size)), row.valid)
 
 
-def _slope_in_view(slopes: Slopes | None, size: int, kick: Any = 0) -> tuple[Measurement, ...]:
+def _slope_in_view(slopes: Slopes | None, size: int) -> tuple[Measurement, ...]:
     if slopes is None:
         return ()
-    projection, variance = (0, 1, *(0,) * (size - 2)), slopes.variance_after(kick)
-    return (Measurement(projection, slopes.value, variance, slopes.valid, slopes.variance),)
+    return (Measurement((0, 1, *(0,) * (size - 2)), *slopes),)
 
 
 def _coupled_step(row: Steps, strength: Array) -> Step:
@@ -192,11 +211,11 @@ def _coupled_step(row: Steps, strength: Array) -> Step:
         ((drift,), (cross, kick), (0, 0, drift), (0, 0, cross, kick)),
         (-row.rise[:1], 0, -row.rise[1:], 0),
     )
-    return Step(transition, _coupled_readings(row.coordinates, row.slopes, kick), row.valid)
+    return Step(transition, _coupled_readings(row.coordinates, row.slopes), row.valid)
 
 
 def _coupled_readings(
-    coordinates: Coordinates | None, slopes: Slopes | None, kick: Any = 0
+    coordinates: Coordinates | None, slopes: Slopes | None
 ) -> tuple[Measurement, ...]:
     assert coordinates is not None
 
@@ -208,6 +227,6 @@ def _coupled_readings(
         for own in (part(coordinates, index) for index in (0, 1))
     ]
     for view, projection in enumerate([(0, 1, 0, 0), (0, 0, 0, 1)]):
-        for slope in _slope_in_view(part(slopes, view), 2, kick):
+        for slope in _slope_in_view(part(slopes, view), 2):
             each.append(slope._replace(projection=projection))
     return tuple(each)

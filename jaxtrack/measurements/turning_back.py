@@ -24,21 +24,15 @@ def left_out(hits: Rows[Hits], turns_back: Array, backward: Array) -> tuple[Arra
 
     `turns_back` marks steps, and `backward` says for each hypothesis where the particle starts.
     """
-    hits = jax.lax.stop_gradient(hits)
     position, count = hits.values.position, hits.values.count
     size = jnp.ones_like(position[:, 0]) if count is None else count
-
-    def search() -> tuple[Array, Array]:
-        steps = jnp.linalg.norm(jnp.diff(position, axis=0), axis=1) / (size[1:] + size[:-1]) * 2
-        pitch = jnp.exp(jnp.where(hits.real[1:], log(steps + 1e-30), 0).sum(0) / (hits.n - 1))
-        spikes, twice = _spikes(hits, 5 * pitch * size), _seen_twice(hits, size, pitch)
-        found = jnp.where(spikes.any(0), spikes, twice)
-        connected = jnp.where(hits.real[1:], steps, 0).max(0) < 10 * pitch
-        beyond = _beyond_curl(hits, turns_back, backward) & connected & ~found.any(0)
-        return (found | beyond) & turns_back.any(0), beyond.any(0)
-
-    nothing = jnp.zeros_like(hits.real)
-    return jax.lax.cond(turns_back.any(), search, lambda: (nothing, nothing[0]))
+    steps = jnp.linalg.norm(jnp.diff(position, axis=0), axis=1) / (size[1:] + size[:-1]) * 2
+    pitch = jnp.exp(jnp.where(hits.real[1:], log(steps + 1e-30), 0).sum(0) / (hits.n - 1))
+    spikes, twice = _spikes(hits, 5 * pitch * size), _seen_twice(hits, size, pitch)
+    found = jnp.where(spikes.any(0), spikes, twice)
+    connected = jnp.where(hits.real[1:], steps, 0).max(0) < 10 * pitch
+    beyond = _beyond_curl(hits, turns_back, backward) & connected & ~found.any(0)
+    return (found | beyond) & turns_back.any(0), beyond.any(0)
 
 
 def _spikes(hits: Rows[Hits], reach: Array) -> Array:
@@ -78,6 +72,7 @@ def _beyond_curl(hits: Rows[Hits], turns_back: Array, backward: Array) -> Array:
     place = jnp.arange(len(hits.real))[:, None]
     first = jnp.where(turns_back, place[:-1], hits.n).min(0)
     last = jnp.where(turns_back, place[1:], 0).max(0)
-    beyond = jnp.where(backward.all(), place <= last + 1, place >= first - 1) & hits.real
+    margin = int(hits.values.count is None)  # a cell is margin enough
+    beyond = jnp.where(backward.all(), place <= last + margin, place >= first - margin) & hits.real
     followed = hits.n - beyond.sum(0) >= _FEWEST_FOLLOWED
     return beyond & followed & turns_back.any(0) & (backward.all() | ~backward.any())

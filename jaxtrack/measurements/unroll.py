@@ -14,9 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtrack.measurements.vectors import Vector, dot
 from jaxtrack.numerics import running_sum
-
-Vector = tuple[Array, ...]
 
 # The curve is smoothed until hit errors turn it by this angle.
 ANGLE_NOISE = 0.03
@@ -97,15 +96,15 @@ def unroll(
         axes, turn = _transport(before.axes, before.tangent, tangent)
         after = Frames(tangent, axes, before.slope + turn)
         middle = jax.tree.map(lambda x, y: (x + y) / 2, before, after)
-        along = _dot(_vector(offset), middle.tangent)
+        along = dot(_vector(offset), middle.tangent)
         # An offset along the curve that hit errors can explain says nothing of where the hit lies.
         along = along - jnp.clip(along, -explained, explained)
-        hit = along, _dot(_vector(offset), middle.axes), turn * along / 2
+        hit = along, dot(_vector(offset), middle.axes), turn * along / 2
         # The heading of the last few steps shows a turn that smoothing has spread out.
-        turned = _dot(heading, tangent) < TURNED_BACK
+        turned = dot(heading, tangent) < TURNED_BACK
         # A hit far behind its place may only stall the curve, whose direction is then noise.
-        behind = _dot(heading, _vector(step)) < -3 * explained - 2 * spacing
-        turned |= behind & (_dot(heading, chord) < spacing / 2)
+        behind = dot(heading, _vector(step)) < -3 * explained - 2 * spacing
+        turned |= behind & (dot(heading, chord) < spacing / 2)
         heading = tuple((x + y) / 2 for x, y in zip(heading, tangent, strict=True))
         return (after, next_offset, heading), (arc, after, hit, middle.axes, turned[0])
 
@@ -166,7 +165,7 @@ def _pace(points: Array, valid: Array, noise: Array, count: Array | None) -> tup
     strides = _vector(points[STRIDE:] - points[:-STRIDE], axis=1)
     lengths = _norm(strides)
     stride = (lengths * whole).sum(0) / jnp.maximum(whole.sum(0), 1) + 1e-15
-    cosine = _dot(tuple(x[STRIDE:] for x in strides), tuple(x[:-STRIDE] for x in strides))
+    cosine = dot(tuple(x[STRIDE:] for x in strides), tuple(x[:-STRIDE] for x in strides))
     cosine /= lengths[STRIDE:] * lengths[:-STRIDE]
     alike = (cosine * paired).sum(0) / jnp.maximum(paired.sum(0), 1)
     bending = -jnp.log(jnp.maximum(alike, 0.3)) - 3 * noise / stride**2
@@ -204,7 +203,7 @@ def _taut_string(
 
 def _transport(axes: Vector, before: Vector, after: Vector) -> tuple[Vector, Array]:
     """Turn the axes as little as takes one tangent to the next. Also the turn along each axis."""
-    inverse, sine = 1 / jnp.maximum(1 + _dot(before, after), 1e-3), _dot(axes, after)
+    inverse, sine = 1 / jnp.maximum(1 + dot(before, after), 1e-3), dot(axes, after)
     tilt = sine * inverse
     axes = tuple(x - tilt * (y + z) for x, y, z in zip(axes, before, after, strict=True))
     # The angle, by a Padé form of arctan in the half-angle's squared tangent.
@@ -233,8 +232,8 @@ def _with_uneven_errors(track: Unrolled, axes: Vector, valid: Array, shared: Any
         u, v = tuple(x[:, :1] for x in axes), tuple(x[:, 1:] for x in axes)
         present = jnp.concatenate([valid[:1], valid])
         weights = tuple(w * present for w in _vector(track.variance + shared, axis=1))
-        uv = _dot(weights, tuple(x * y for x, y in zip(u, v, strict=True))).sum(0)
-        excess = _dot(weights, tuple(x * x - y * y for x, y in zip(u, v, strict=True))).sum(0)
+        uv = dot(weights, tuple(x * y for x, y in zip(u, v, strict=True))).sum(0)
+        excess = dot(weights, tuple(x * x - y * y for x, y in zip(u, v, strict=True))).sum(0)
         # The small term settles the angle, and its gradient, if the errors are the same all round.
         angle = jnp.arctan2(2 * uv, excess + 1e-7 * track.variance[0].sum(0) * valid.sum(0)) / 2
         cos, sin = jnp.cos(angle), jnp.sin(angle)
@@ -246,16 +245,12 @@ def _with_uneven_errors(track: Unrolled, axes: Vector, valid: Array, shared: Any
         frames, ends = (Frames(f.tangent, *turned(f[1:])) for f in (track.frames, track.end_frames))
         track = track._replace(rise=turned(track.rise), frames=frames, end_frames=ends)
         axes = turned(axes)
-    return track._replace(variance=_dot(variance, tuple(x * x for x in axes)))
+    return track._replace(variance=dot(variance, tuple(x * x for x in axes)))
 
 
 def _vector(x: Array, axis: int = 0) -> Vector:
     return tuple(jax.lax.slice_in_dim(x, i, i + 1, axis=axis) for i in range(3))
 
 
-def _dot(u: Vector, v: Vector) -> Array:
-    return u[0] * v[0] + u[1] * v[1] + u[2] * v[2]
-
-
 def _norm(vector: Vector) -> Array:
-    return jnp.sqrt(_dot(vector, vector) + 1e-30)
+    return jnp.sqrt(dot(vector, vector) + 1e-30)

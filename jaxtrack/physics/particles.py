@@ -1,5 +1,6 @@
 """The singly charged particles whose tracks can be measured."""
 
+import threading
 from dataclasses import dataclass
 from functools import cache
 
@@ -16,6 +17,7 @@ _ALIASES = {
     "proton": ("p", "p+", "p~", "pbar", "antiproton", "anti_proton", "2212", "-2212"),
 }
 _NAMES = {alias: name for name, aliases in _ALIASES.items() for alias in (name, *aliases)}
+_LOADING = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,7 @@ def particle_name(particle: str | int | Particle) -> str:
 def _from_pdg_table(name: str) -> Particle:
     import particle  # late, since reading its table takes a noticeable time
 
-    mass = particle.Particle.from_pdgid(PDG_CODES[name]).mass
+    with _LOADING:  # a second thread would find the library's table half read
+        mass = particle.Particle.from_pdgid(PDG_CODES[name]).mass
     assert mass is not None
     return Particle(name, float(mass))

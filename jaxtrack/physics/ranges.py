@@ -46,23 +46,15 @@ class OctaveSpline(NamedTuple):
 
     def __call__(self, x: Array) -> Array:
         x = jnp.clip(x, _SHORTEST, _LONGEST)
-        index = _knot_below(x)
+        single = jax.lax.stop_gradient(x).astype(jnp.float32)
+        index = jax.lax.bitcast_convert_type(single, jnp.int32) >> _DROPPED_BITS
         knot = jax.lax.bitcast_convert_type(index << _DROPPED_BITS, jnp.float32)
         return _cubic(self.coefficients, index - _FIRST_KNOT, x / knot - 1)
-
-    def at_knot_below(self, x: Array) -> Array:
-        """A quicker value, at a length that is up to 3% shorter."""
-        return _looked_up(self.coefficients[0], _knot_below(x) - _FIRST_KNOT, x.dtype)
 
     @staticmethod
     def knots() -> np.ndarray:
         bits = np.arange(_FIRST_KNOT, _LAST_KNOT + 1, dtype=np.int32) << _DROPPED_BITS
         return bits.view(np.float32).astype(float)
-
-
-def _knot_below(x: Array) -> Array:
-    single = jax.lax.stop_gradient(x).astype(jnp.float32)
-    return jax.lax.bitcast_convert_type(single, jnp.int32) >> _DROPPED_BITS
 
 
 def _looked_up(column: ArrayLike, piece: Array, dtype: Any) -> Array:

@@ -1,140 +1,96 @@
-"""Dividing tracks of many lengths into padded blocks of a few shapes."""
+"""Dividing tracks into blocks of a few shapes. A block's hits lie flat, so their number is none."""
 
-from collections.abc import Callable, Collection, Iterator
+import math
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxtrack.measurements.rows import Rows
+from jaxtrack.measurements.hits import FlatHits
+from jaxtrack.numerics import row
 
 CPU_LANES = 64  # with fewer, LLVM unrolls the loops over them into scalar code
-# Lengths that blocks are padded to: 64, 96, 128, 192, and so on.
-_LADDER = np.sort(np.concatenate([2 ** np.arange(6, 31), 3 * 2 ** np.arange(5, 30)]))
-_COARSE_LADDER = 4 ** np.arange(3, 17)  # for small samples, which then share their compilations
-# Rows in a block. A CPU wants its working arrays in cache; a GPU wants many lanes at once.
-_CPU_ROWS, _MOST_CPU_ROWS, _GPU_ROWS = 1 << 14, 1 << 19, 1 << 21
-_SHAPE_COST = 5e5  # padded rows that repay one more shape, over the parts of a long run
-_SPARE_ROWS = 4e6  # they take a quarter as long as compiling the pilot does
+HITS_IN_A_LANE = 2048  # on average, that a block of cells has room for
+# Points in a block. A CPU wants its working arrays in cache; a GPU wants many lanes at once.
+_CPU_POINTS, _MOST_CPU_POINTS, _GPU_POINTS = 1 << 15, 1 << 19, 1 << 23
+_FEWEST_ROWS = 32
+_SHAPE_COST = 4e6  # padded rows that take as long as compiling one more shape
+_ALIGNMENT = 64  # bytes: a CPU then computes on the host's own array, and copies nothing
 
 
 class Lanes(NamedTuple):
-    """The tracks of a block. After its first `used` entries, `tracks` repeats the last of them."""
+    """The tracks of a block, which has `width` lanes and room for so many `hits`."""
 
     tracks: np.ndarray
-    used: int
-    length: int
+    width: int
+    hits: int
 
-    def selector(self) -> Callable[[np.ndarray], np.ndarray]:
-        """It takes these tracks from an array whose last axis is the track."""
-        first, end = self.tracks[0], self.tracks[0] + len(self.tracks)
-        if np.array_equal(self.tracks, np.arange(first, end)):
-            return lambda x: x[..., first:end]
-        return lambda x: x.take(self.tracks, axis=-1)
+    def of(self, values: np.ndarray) -> np.ndarray:
+        """From an array whose last axis is the track. Spare lanes repeat the last one."""
+        return values[..., self.tracks.take(np.arange(self.width), mode="clip")]
 
-
-class Ragged(NamedTuple):
-    """Tracks in flat arrays of (hits, ...), which are padded only as a block needs them."""
-
-    values: Any
-    first: np.ndarray
-    n: np.ndarray
-
-    def block(self, lanes: Lanes) -> Rows:
-        """Each track's last row is repeated to the end."""
-        first, n = self.first[lanes.tracks], self.n[lanes.tracks]
-        rows = first + np.minimum(np.arange(lanes.length)[:, None], n - 1)
-
-        def padded(flat: np.ndarray) -> np.ndarray:
-            flat = flat if len(flat) else np.zeros((1, *flat.shape[1:]), flat.dtype)
-            return np.moveaxis(flat.take(rows, axis=0, mode="clip"), 1, -1)
-
-        return Rows(jax.tree.map(padded, self.values), n.astype(np.int32))
-
-
-class Shapes:
-    """The lengths that one kernel has been compiled for."""
-
-    def __init__(self) -> None:
-        self._compiled: set[int] = set()
-        self._reserved, self._spare_rows = 0, 0.0
-
-    def reserve(self, length: int) -> None:
-        """Pad to this length whatever fits, until that has wasted a part of a compilation."""
-        self._reserved, self._spare_rows = length, _SPARE_ROWS
-
-    def lengths_for(self, counts: np.ndarray) -> np.ndarray:
-        waste = len(counts) * (self._reserved - counts.max())
-        if self._reserved and 0 <= waste <= self._spare_rows:
-            lengths = np.array([self._reserved])
-            self._spare_rows -= waste
+    def flat(self, hits: Any, offsets: np.ndarray) -> FlatHits:
+        """From the hits of all tracks, divided at these offsets."""
+        starts, ends = offsets[self.tracks], offsets[self.tracks + 1]
+        n, lanes = ends - starts, np.minimum(np.arange(self.width), len(starts) - 1)
+        low = min(starts.min(), len(hits.position) - self.hits)
+        low -= (hits.position.ctypes.data // 8 + 3 * low) * 3 % 8  # to an aligned row of 24 bytes
+        if low >= 0 and ends.max() < low + self.hits:  # they lie together, and need no copy
+            values, first = row(hits, slice(low, low + self.hits)), starts - low
         else:
-            lengths = padded_lengths(counts, shape_cost=_SHAPE_COST, compiled=tuple(self._compiled))
-        self._compiled.update(lengths.tolist())
-        return lengths
+            apart = np.flatnonzero(starts[1:] != ends[:-1])
+            runs = starts[np.append(0, apart + 1)].tolist(), ends[np.append(apart, -1)].tolist()
+            values = jax.tree.map(lambda x: _joined(x, map(slice, *runs), self.hits), hits)
+            first = np.minimum(n.cumsum() - n, self.hits - 1)
+        return FlatHits(values, first[lanes].astype(np.int32), n[lanes].astype(np.int32))
 
 
-def padded_lengths(
-    counts: np.ndarray, *, shape_cost: float, compiled: Collection[int] = ()
-) -> np.ndarray:
-    """The lengths to pad to. One gets its own shape if that saves `shape_cost` padded rows.
-
-    A small sample makes do with longer ones that are `compiled` already.
-    """
-    rungs, tracks = np.unique(padded_to(counts, _LADDER), return_counts=True)
-    chosen: list[int] = []
-    waste = 0
-    for rung, number in zip(rungs[::-1], tracks[::-1], strict=True):
-        waste += number * (chosen[-1] - rung) if chosen else 0
-        if not chosen or waste > shape_cost:
-            chosen.append(int(rung))
-            waste = 0
-    lengths = np.array(chosen[::-1], dtype=int)
-    padded = padded_to(counts, lengths)
-    for place, length in enumerate(lengths):
-        members = counts[padded == length]
-        ready = min((known for known in compiled if known >= members.max()), default=0)
-        coarse = padded_to(length, _COARSE_LADDER)
-        if ready and max(len(members), CPU_LANES) * (ready - length) <= shape_cost / 10:
-            lengths[place] = ready
-        elif len(members) * (length - members.max()) > shape_cost / 10:
-            # A large sample of like tracks repays a shape of its very own.
-            lengths[place] = max(-(-members.max() // 8) * 8, 8)
-        elif max(len(members), CPU_LANES) * (coarse - length) <= shape_cost / 20 < np.inf:
-            lengths[place] = coarse
-    return np.unique(lengths)
+def blocks(members: np.ndarray, counts: np.ndarray, width: int, hits: int) -> Iterator[Lanes]:
+    """Of the tracks `members`. Those with few hits go together, as their loops end early."""
+    members = members[np.argsort(np.minimum(counts[members], 512) // 16, kind="stable")]
+    ends, start = counts[members].cumsum(), 0
+    while start < len(members):
+        room, longest = hits, counts[members[start]]
+        while room < longest:  # a track far longer than any real one
+            room *= 8
+        end = min(np.searchsorted(ends, ends[start] - longest + room, "right"), start + width)
+        yield Lanes(members[start:end], width, room)
+        start = end
 
 
-def blocks(
-    counts: np.ndarray, lengths: np.ndarray, platform: str, *, by_count: bool = False
-) -> Iterator[Lanes]:
-    """Divide tracks with `counts` rows each into blocks of these lengths.
-
-    Unless sorted `by_count`, they keep their order, which saves gathering them.
-    """
-    padded = padded_to(counts, lengths)
-    for length in map(int, lengths):
-        members = np.flatnonzero(padded == length)
-        if by_count:
-            members = members[np.argsort(counts[members], kind="stable")]
-        lanes = _power_of_two(_GPU_ROWS / length)
-        if platform == "cpu":
-            lanes = max(_power_of_two(_CPU_ROWS / length), CPU_LANES)
-            lanes = min(lanes, _power_of_two(_MOST_CPU_ROWS / length))
-        for start in range(0, len(members), lanes):
-            part = members[start : start + lanes]
-            yield Lanes(part.take(np.arange(lanes), mode="clip"), len(part), length)
+def width_for(points: int, platform: str) -> int:
+    """The lanes of a block whose tracks have room for so many points each."""
+    if platform != "cpu":
+        return _power_of_two(min(_GPU_POINTS / points, 1 << 15))
+    width = max(_power_of_two(_CPU_POINTS / points), CPU_LANES)
+    return min(width, _power_of_two(_MOST_CPU_POINTS / points))
 
 
-def single_lanes(counts: np.ndarray) -> list[Lanes]:
-    """A block for each track, in few shapes."""
-    lengths = padded_to(counts, _COARSE_LADDER)
-    return [Lanes(np.array([track]), 1, int(length)) for track, length in enumerate(lengths)]
+def rooms_for(counts: np.ndarray, whole: int, *, may_be_shorter: bool) -> np.ndarray:
+    """For a fit of every hit, the rows of each track: those of a `whole` one, doubled or halved."""
+    least = min(_FEWEST_ROWS, whole) if may_be_shorter else whole
+    doublings = np.ceil(np.log2(np.maximum(counts, least) / whole))
+    rooms = np.maximum(np.ceil(whole * 2.0**doublings), 4).astype(int)
+    longer, waste = 0, 0
+    for room, tracks in reversed(list(zip(*np.unique(rooms, return_counts=True), strict=True))):
+        waste += tracks * (longer - room)
+        if longer and waste < _SHAPE_COST:
+            rooms[rooms == room] = longer
+        else:
+            longer, waste = room, 0
+    return rooms
 
 
-def padded_to(counts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """The shortest of these lengths that holds each track."""
-    return lengths[np.searchsorted(lengths, counts)]
+def _joined(column: np.ndarray, runs: Iterable[slice], room: int) -> np.ndarray:
+    """These rows, at the start of an aligned array with room for so many."""
+    size, parts = room * column.itemsize * math.prod(column.shape[1:]), [column[x] for x in runs]
+    spare, used = np.empty(size + _ALIGNMENT, np.uint8), sum(map(len, parts))
+    start = -spare.ctypes.data % _ALIGNMENT
+    rows = spare[start : start + size].view(column.dtype).reshape(room, *column.shape[1:])
+    np.concatenate(parts, out=rows[:used])
+    rows[used : used + 1] = 0  # where a track with no hits looks
+    return rows
 
 
 def _power_of_two(at_most: float) -> int:

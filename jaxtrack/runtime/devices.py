@@ -6,13 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 
 from jaxtrack.errors import InputError
 
 T = TypeVar("T")
-
-_LAST_PLACED: dict[Any, tuple[Any, Any]] = {}
 
 
 def find_devices(device: str | None) -> list[Any]:
@@ -26,18 +23,6 @@ def find_devices(device: str | None) -> list[Any]:
         raise InputError(
             f"There is no device {device!r}: JAX finds {found}. A GPU needs the 'cuda' extra."
         ) from None
-
-
-def placed(arrays: T, device: Any) -> T:
-    """A tree on a device. The last one is kept there, as an event loop sends it again and again."""
-    leaves, tree = jax.tree.flatten(arrays)
-    key = tree, [(type(x), np.shape(x), np.asarray(x).tobytes()) for x in leaves]
-    known, found = _LAST_PLACED.get(device, (None, None))
-    if key != known:
-        with jax.enable_x64(True):
-            found = jax.device_put(arrays, device)
-        _LAST_PLACED[device] = key, found
-    return found  # type: ignore[return-value]
 
 
 def on_devices(

@@ -1,6 +1,5 @@
-"""Handing tracks in memory to the estimator."""
+"""Tracks in memory and the settings of their fit, in the estimator's terms."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,23 +9,20 @@ import numpy as np
 from jaxtrack.detector.crossing import materials_of
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.detector.readout import are_long_pixels
-from jaxtrack.inference.estimator import Estimate, estimate
-from jaxtrack.inference.preparation import Block, Prepared
 from jaxtrack.inference.prior import FrozenPrior
-from jaxtrack.inference.setup import Hypothesis, Options, Setup, can_bunch, is_correlated
+from jaxtrack.inference.setup import Options, can_bunch, is_correlated
+from jaxtrack.measurements.cells import CELLS
 from jaxtrack.measurements.hits import RawHits
 from jaxtrack.measurements.layer_checks import check_layers
-from jaxtrack.measurements.rows import Rows
 from jaxtrack.physics.models import get_model
-from jaxtrack.runtime.blocks import Ragged, padded_lengths, padded_to
-from jaxtrack.runtime.devices import find_devices
-from jaxtrack.runtime.regrouping import Regrouping, joined
 from jaxtrack.runtime.settings import Settings
 from jaxtrack.tracks.cleaning import clean
 from jaxtrack.tracks.container import Tracks
 from jaxtrack.tracks.strip_cleaning import clean_strips, in_order_of_z, refuse_strips
 
-_MOST_PADDING = 4e6  # hits: tracks that would waste more wait apart from longer ones
+# These change no result, and let a bulk share one program whether or not it states them.
+_UNSTATED = {"sigma_spread": 0.0, "mean_scale": 1.0, "cell_length": 0.0}
+_LEAST_LOSS = 1.8  # MeV cm2/g, near enough in any matter
 
 
 def cleaned(tracks: Tracks, settings: Settings) -> Tracks:
@@ -53,42 +49,72 @@ def axis_order(tracks: Tracks) -> list[int]:
     return [1, 0, 2] if tracks.axes == "yz" else [0, 1, 2]
 
 
-def runner_for(tracks: Tracks, settings: Settings, **changes: Any) -> Regrouping:
-    """For tracks like these. `changes` are to its `Options`."""
+def options_for(tracks: Tracks, settings: Settings) -> Options:
+    """For cleaned tracks like these, apart from what `Runner` finds for each of them."""
     detector, model = settings.detector, get_model(settings.model)
-    detector = _mirrored(detector) if tracks.axes == "yz" else detector
+    bunching = bool(settings.bunching) and can_bunch(detector, model)
     sigma, shared = np.asarray(detector.sigma), detector.shared_sigma
-    own_errors = tracks.sigma is not None and settings.hit_errors == "given"
-    coupled = tracks.views == 2 and not (detector.is_bulk or is_correlated(detector))
-    long = own_errors and coupled and are_long_pixels(np.asarray(tracks.sigma))
-    coupled = coupled and (bool(detector.strips) or (long if own_errors else detector.long_pixels))
     errors = sigma if shared is None else np.stack([sigma, shared])
-    used = errors[..., [0, tracks.views - 1, 0 if settings.paraxial else 2]]
+    across = axis_order(tracks)[: tracks.views]
+    used = errors[..., across if settings.paraxial else [*across, 2]]
     turned = detector.sigma_slope is not None  # slopes have errors that follow the azimuth
-    options = Options(
+    return Options(
         model,
         tracks.views,
         materials_of(detector),
-        correlated=is_correlated(detector),
-        isotropic=not (own_errors or coupled or turned) and bool((used == used[..., :1]).all()),
-        coupled=coupled,
+        detector.is_bulk,
+        correlated=is_correlated(detector) and not bunching,
+        isotropic=tracks.sigma is None
+        and not turned
+        and settings.hit_errors != "measured"
+        and bool((used == used[..., :1]).all()),
         paraxial=bool(settings.paraxial),
-        bunching=bool(settings.bunching) and can_bunch(detector, model),
+        bunching=bunching,
         with_range=settings.stops(tracks) is not None,
         both_directions=settings.direction == "auto",
+        beam=bool(settings.beam),
         prior=None if settings.prior is None else FrozenPrior.of(settings.prior),
-        precision="float64" if coupled else settings.precision,
+        precision=settings.precision,
     )
-    hypotheses = [
-        Hypothesis(model.range_tables(options.materials, name, settings.radiation), np.bool_(way))
-        for name, way in settings.hypotheses
-    ]
-    if options.correlated and detector.is_bulk:
-        # These change nothing, and let a calibration and its fit share their compilations.
-        spread, scale = detector.sigma_spread or 0, detector.mean_scale or 1
-        detector = replace(detector, sigma_spread=np.float64(spread), mean_scale=np.float64(scale))
-    setup = Setup.of(detector, hypotheses)
-    return Regrouping(replace(options, **changes), setup, find_devices(settings.device))
+
+
+def rooms_for_cells(tracks: Tracks, settings: Settings) -> np.ndarray:
+    """Hits that are precise enough to fill the usual room three times over get a larger one."""
+    detector, counts, points = settings.detector, tracks.n_hits, tracks.points
+    rooms, long = np.full(len(tracks), CELLS), np.flatnonzero(counts > 2 * CELLS)
+    first, last = tracks.offsets[long], tracks.offsets[long + 1] - 1
+    length = np.linalg.norm(np.nan_to_num(points[last] - points[first]), axis=1)
+    sigma = detector.sigma if tracks.sigma is None else tracks.sigma[(first + last) // 2]
+    assert detector.medium is not None
+    least = _LEAST_LOSS * detector.medium.density * length + 1e-9  # of the momentum
+    strength = (13.6 / least) ** 2 / detector.medium.radiation_length
+    noise = np.sort(sigma)[..., 1] ** 2 * length / counts[long]
+    rooms[long[length**4 * strength > (3 * CELLS) ** 4 * noise]] = 4 * CELLS
+    return rooms
+
+
+def couples_views(tracks: Tracks, settings: Settings) -> np.ndarray:
+    """Which tracks have strips or long pixels. Each is judged by its own hits alone."""
+    detector = settings.detector
+    possible = tracks.views == 2 and not (detector.is_bulk or is_correlated(detector))
+    if not possible or detector.strips or tracks.sigma is None:
+        return np.full(len(tracks), possible and detector.couples_views)
+    so_far = np.append(0, are_long_pixels(tracks.sigma).cumsum())
+    return np.asarray(np.diff(so_far[tracks.offsets]) > 0)
+
+
+def as_estimated(detector: Detector, tracks: Tracks) -> Detector:
+    """Without what would only make another program of it."""
+    detector = _mirrored(detector) if tracks.axes == "yz" else detector
+    unstated: dict[str, Any] = {
+        key: x
+        for key, x in _UNSTATED.items()
+        if detector.is_bulk and getattr(detector, key) is None
+    }
+    if detector.sigma_slope is not None and detector.slope_growth is None:
+        unstated["slope_growth"] = np.zeros(2)
+    plain = replace(detector, name="", particle="", **unstated)
+    return jax.tree.map(lambda x: np.asarray(x, float), plain)  # type: ignore[no-any-return]
 
 
 def _mirrored(detector: Detector) -> Detector:
@@ -105,8 +131,8 @@ def _mirrored(detector: Detector) -> Detector:
     return replace(detector, **changes)  # type: ignore[arg-type]
 
 
-def block_of(tracks: Tracks, settings: Settings) -> Block:
-    """Cleaned tracks, which the runner pads as it needs them."""
+def raw_hits(tracks: Tracks, settings: Settings) -> RawHits:
+    """The flat columns of cleaned tracks."""
     position, sigma, is_bulk = tracks.points, tracks.sigma, settings.detector.is_bulk
     if sigma is not None and not (tracks.sigma_z_given or is_bulk):
         sigma = sigma * [1, 1, 0]
@@ -121,30 +147,4 @@ def block_of(tracks: Tracks, settings: Settings) -> Block:
     slopes: list[Any] = [columns.get(f"t{axis}") for axis in tracks.axes[:-1]]
     if settings.detector.sigma_slope is not None and all(x is not None for x in slopes):
         hits = hits._replace(slopes=np.stack([slopes[0], slopes[-1]], axis=1))  # type: ignore[arg-type]
-    return Block(Ragged(hits, tracks.offsets[:-1], tracks.n_hits), settings.stops(tracks))  # type: ignore[arg-type]
-
-
-def results_of(
-    run: Regrouping,
-    tracks: Tracks,
-    settings: Settings,
-    wanted: Callable[[Regrouping, Estimate], Any] = lambda _, found: found.result,
-) -> Any:
-    """Fit cleaned tracks, of which there may be none. By default it gives their `Result`."""
-    if not len(tracks):
-        one = replace(tracks, offsets=np.zeros(2, np.int64))
-        one = one if one.stops is None else replace(one, stops=np.zeros(1, bool))
-        return jax.tree.map(lambda x: x[..., :0], results_of(run, one, settings, wanted))
-    padded = padded_to(tracks.n_hits, padded_lengths(tracks.n_hits, shape_cost=_MOST_PADDING))
-    groups = [np.flatnonzero(padded == length) for length in np.unique(padded)]
-    each = [tracks] if len(groups) == 1 else map(tracks.take, groups)
-    return joined([wanted(run, estimate(run, block_of(part, settings))) for part in each], groups)
-
-
-def for_each_hit(prepared: Prepared, points: Rows) -> Any:
-    """From the prepared points to the cleaned hits that they stand for, in their flat order."""
-    real = np.arange(len(prepared.hits.values.position)) < np.asarray(points.n)[:, None]
-    hits = prepared.hits.values
-    count = hits.members if hits.count is None else hits.count
-    repeats = 1 if count is None else np.asarray(count).T[real].astype(int)
-    return jax.tree.map(lambda x: np.repeat(x.T[real], repeats), points.values)
+    return hits

@@ -3,6 +3,7 @@
 Look here first if a new JAX breaks or slows the fit. `Kernel` goes on without all this if it fails.
 """
 
+import os
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial, wraps
@@ -16,7 +17,13 @@ from jaxtrack.numerics import SEPARATE_ROUTINE
 T = TypeVar("T")
 
 # Reductions that XLA hands to its YNN library cannot be part of a loop nest.
-CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
+CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+# LLVM's first level of optimisation compiles a third sooner than its second, and runs as fast.
+if "xla_backend_optimization_level" not in os.environ.get("XLA_FLAGS", ""):
+    CPU_OPTIONS["xla_backend_optimization_level"] = 1
 # What a JAX raises if it has dropped or changed one of these things.
 REFUSALS = (jax.errors.JaxRuntimeError, ImportError, AttributeError, TypeError)
 

@@ -20,10 +20,8 @@ from jaxtrack.inference.posterior import Posterior
 from jaxtrack.inference.preparation import prepare
 from jaxtrack.inference.setup import Hypothesis, Options, Setup
 from jaxtrack.inference.status import Status
-from jaxtrack.inference.tails import posterior_of
-from jaxtrack.measurements.cells import merge
-from jaxtrack.measurements.hits import RawHits
-from jaxtrack.measurements.rows import Rows
+from jaxtrack.inference.tails import with_tails
+from jaxtrack.measurements.hits import FlatHits, RawHits
 from jaxtrack.numerics import row
 from jaxtrack.physics.models import Model
 from jaxtrack.simulation.run import Simulation
@@ -115,7 +113,7 @@ class Experiment(NamedTuple):
     def scores(self, tracks: Tracks, p: float) -> np.ndarray:
         """(tracks, 1 or 2) slopes in ln p and ln sigma. NaN for one that stops or turns back."""
         detector, materials = self.detector, materials_of(self.detector)
-        options = Options.of(detector, self.model, self.views)
+        options = replace(Options.of(detector, self.model, self.views), room=detector.n_hits)
         tables = self.model.range_tables(materials, self.particle, self.radiation)
         setup, blocks = Setup.of(detector, [Hypothesis(tables, np.False_)]), []
         columns: dict[str, Any] = tracks.hit_columns
@@ -124,10 +122,10 @@ class Experiment(NamedTuple):
         flat = RawHits(tracks.points, u=columns.get("u"), slopes=both)  # type: ignore[arg-type]
         for start in range(0, len(tracks), _LANES):
             lanes = np.minimum(start + np.arange(_LANES), len(tracks) - 1)
-            n = tracks.n_hits[lanes].astype(np.int32)
-            rows = tracks.offsets[lanes] + np.minimum(np.arange(detector.n_hits)[:, None], n - 1)
-            padded = jax.tree.map(lambda x: np.moveaxis(x, 1, -1), row(flat, rows))
-            hits = Rows(padded, jnp.asarray(n))
+            first, n = (x[lanes].astype(np.int32) for x in (tracks.offsets, tracks.n_hits))
+            rows = first[0] + np.arange(_LANES * detector.n_hits)
+            own = jax.tree.map(lambda x: x.take(rows, axis=0, mode="clip"), flat)  # noqa: B023
+            hits = FlatHits(own, first - first[0], n)
             blocks.append(_scores(options, self.unknown_sigma, setup, hits, np.float64(p)))
         scores = np.concatenate(blocks)[: len(tracks)]
         return scores if tracks.stops is None else np.where(tracks.stops[:, None], np.nan, scores)
@@ -155,33 +153,20 @@ def _from_layer(detector: Detector, first: int) -> Detector:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _scores(
-    options: Options, unknown_sigma: bool, setup: Setup, raw: Rows[RawHits], p: Array
-) -> Array:
-    hits, status, *_ = prepare(options, setup, raw)
-    path, unrolled = options.trace(hits, setup.detector)
-    hypothesis, p = row(setup.hypotheses, 0), jnp.full(raw.n.shape, p)
-    of_hits = Posterior.of(path, *hypothesis)
-    p_last, shortfall = of_hits.slowing.arrival(p)
-    strength = of_hits.strength(jnp.log(p_last))
+def _scores(options: Options, unknown_sigma: bool, setup: Setup, hits: FlatHits, p: Array) -> Array:
+    track = prepare(options, setup, hits)
+    posterior, p = Posterior.of(track.path, *row(setup.hypotheses, 0)), jnp.full(hits.n.shape, p)
+    shortfall = posterior.slowing.arrival(p)[1]
 
     def log_likelihood(shift: Array) -> Array:
-        factor = jnp.exp(shift[1:].sum())
-        scaled, stated = path.with_variances_times(factor**2), setup
-        if unknown_sigma and path.shared is not None:  # cells take it from the detector
-            detector = replace(setup.detector, shared_sigma=setup.detector.shared_sigma * factor)
-            stated = setup._replace(detector=detector)
-        cells = merge(scaled if unknown_sigma else path, strength)
-        of_cells = posterior_of(options, stated, cells, hypothesis)
-        log_p = jnp.log(of_hits.slowing.arrival(p * jnp.exp(shift[0]))[0])
-        value = of_cells.with_tails(options, log_p, cells.sums.n.max() - 1)[0]
-        if unknown_sigma:  # the scatter of the hits within their cells measures it too
-            at = jnp.log(p_last)[None]
-            every_hit = of_hits._replace(path=scaled).gaussian(at, normalised=True)
-            value += (every_hit - of_cells.gaussian(at))[0]
-        return value
+        scaled = posterior._replace(
+            path=track.path.with_variances_times(jnp.exp(2 * shift[1:].sum()))
+        )
+        log_p = jnp.log(posterior.slowing.arrival(p * jnp.exp(shift[0]))[0])
+        value, constant, _ = with_tails(options, scaled, log_p[None], faults=False)
+        return (value + constant)[0]
 
-    usable = (status == Status.ok) & ~unrolled.doubles_back & (shortfall < 1e-9)
+    usable = (track.status == Status.ok) & (track.hits.n == track.points.n) & (shortfall < 1e-9)
     return jnp.where(
         usable[:, None], jax.jacfwd(log_likelihood)(jnp.zeros(1 + unknown_sigma)), jnp.nan
     )

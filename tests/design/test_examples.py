@@ -45,7 +45,7 @@ def spread_over_bound(detector, momenta, random, tracks=400_000):
 
 @pytest.mark.parametrize(
     "name",
-    ["telescope", *(pytest.param(x, marks=pytest.mark.costly) for x in ("gas_tpc", "readout"))],
+    ["telescope", "gas_tpc", "readout"],
 )
 def test_the_gain_is_measured_as_predicted(name, many_tracks):
     design = optimise(EXAMPLES / f"{name}.toml")

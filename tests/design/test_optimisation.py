@@ -58,7 +58,6 @@ def test_the_gradient_matches_finite_differences_in_uneven_stacks_of_thin_layers
     assert problem.solve(next(problem.starts())).outcome == "converged"
 
 
-@pytest.mark.costly
 def test_strips_without_scattering_are_best_at_right_angles():
     strips = stack([0, 1, 9, 10], thickness=0).replace(measures=[0, 20, 0, 20])
     spec = Spec(
@@ -152,7 +151,6 @@ def test_a_gas_matches_a_scan_over_pressure_and_whole_numbers_of_hits():
     assert design.converged and design.best.objective == pytest.approx(scan.min(), rel=1e-4)
 
 
-@pytest.mark.costly
 def test_vertices_in_passive_converters_are_predicted_as_simulated(many_tracks):
     pairs = 24
     tower = jt.Detector.stack(

@@ -55,6 +55,7 @@ def fits(clean):
         "kinked": kinked(clean, 200, 0.5),
         "step": np.r_[clean[:170], clean[170:] + 1.5 * sideways[0]],
         "seen_twice": np.r_[clean[:180], clean[160:] + 0.05 * sideways[0]],
+        "much_seen_twice": np.r_[clean[:200], clean[140:] + 0.05 * sideways[0]],
         "bad_stretch": with_rows(clean, slice(120, 180), clean[120:180] + wander),
         "fast_but_turned_back": np.r_[clean[:250], clean[248:170:-1] + 0.3 * sideways[0]],
         "sparse": clean[::12],
@@ -96,7 +97,7 @@ def test_the_momentum_survives(fits, case, tolerance, dropped, stray):
 
 
 @pytest.mark.parametrize(
-    ("case", "breaks", "left_out"), [("step", 1, 0), ("seen_twice", 0, 20), ("bad_stretch", 0, 0)]
+    ("case", "breaks", "left_out"), [("step", 1, 0), ("seen_twice", 0, 0), ("bad_stretch", 0, 0)]
 )
 def test_faults_of_a_reconstruction_are_no_scattering(fits, case, breaks, left_out):
     row = fits[case]
@@ -104,6 +105,13 @@ def test_faults_of_a_reconstruction_are_no_scattering(fits, case, breaks, left_o
     assert row["p"] == pytest.approx(fits["clean"]["p"], rel=0.15)
     assert row["n_breaks"] == breaks
     assert row["n_stray"] == pytest.approx(left_out, abs=3)
+
+
+def test_a_stretch_of_several_cells_that_two_modules_saw_counts_once(fits):
+    row, clean = fits["much_seen_twice"], fits["clean"]
+    assert row["status"] == "ok" and 30 < row["n_stray"] < 75
+    assert row["p"] == pytest.approx(clean["p"], rel=0.15)
+    assert row["length"] == pytest.approx(clean["length"], rel=0.01)
 
 
 def test_a_track_that_curls_is_fitted_as_far_as_it_can_be_followed():

@@ -1,6 +1,5 @@
 """The parts of the model of hit errors, each against an independent computation."""
 
-import itertools
 import tomllib
 
 import jax
@@ -11,7 +10,6 @@ from scipy.linalg import toeplitz
 
 import jaxtrack as jt
 from jaxtrack.detector.file import detector_from_table
-from jaxtrack.inference import local_errors
 from jaxtrack.inference.goodness import POOR_FIT, goodness_of
 from jaxtrack.measurements.path import SharedError
 from jaxtrack.physics.materials import get_material
@@ -23,7 +21,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 def goodness(pulls, cells):
     counted = np.arange(len(pulls))[:, None] < np.broadcast_to(cells, pulls.shape[-1])
     counted = np.broadcast_to(counted[:, None], pulls.shape)
-    return jax.device_get(jax.jit(goodness_of)(pulls, counted, False))
+    return jax.device_get(jax.jit(goodness_of)(pulls, counted))
 
 
 def test_white_innovations_give_even_probabilities_and_standard_pulls():
@@ -41,18 +39,6 @@ def test_innovations_that_lack_long_waves_or_fade_are_caught():
     assert np.median(short.probability) < POOR_FIT and short.error_pull.mean() > 2
     fading = goodness(noise[1:] * np.linspace(1.4, 0.6, 75)[:, None, None], 75)
     assert fading.direction_pull.mean() > 2
-
-
-def test_the_chances_of_bad_stretches_equal_the_sum_over_every_history(monkeypatch):
-    monkeypatch.setattr(local_errors, "_PRIOR_STRETCHES", 1e9)  # the law stays as it starts
-    law, stay = local_errors._CHANCES, local_errors._STAY
-    likelihood = np.exp(np.random.default_rng(2).normal(0, 3, (5, 5, 1))).astype("float32")
-    move, expected = stay * np.eye(5) + (1 - stay) * law, np.zeros((5, 5))
-    for history in map(np.array, itertools.product(range(5), repeat=5)):
-        chance = law[history[0]] * move[history[:-1], history[1:]].prod()
-        expected[range(5), history] += chance * likelihood[range(5), history, 0].prod()
-    found = local_errors._posterior_chances(likelihood, np.ones((5, 1), bool))[..., 0]
-    np.testing.assert_allclose(found, expected / expected[0].sum(), atol=1e-5)
 
 
 @pytest.mark.parametrize("length", [0.5, 3.0, 40.0])

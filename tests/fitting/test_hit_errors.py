@@ -42,7 +42,6 @@ def test_measured_errors_give_the_right_momenta(tracks):
 
 
 @pytest.mark.parametrize("along", [0.1, 0.4])
-@pytest.mark.costly
 def test_the_error_along_a_beam_is_as_uncertain_as_stated(along):
     detector = jt.get_detector("lar").replace(sigma=[0.1, 0.1, along], length=100.0)
     beam = jt.simulate(detector, np.linspace(500, 2000, 400), seed=2)
@@ -51,7 +50,6 @@ def test_the_error_along_a_beam_is_as_uncertain_as_stated(along):
     np.testing.assert_allclose(found.sigma[:2], 0.1, rtol=0.007)
 
 
-@pytest.mark.costly
 def test_one_track_pays_for_not_knowing_its_errors(tracks):
     measured = jt.fit(tracks.take(0), "lar", sigma="fit")
     known = jt.fit(tracks.take(0), measured.detector)
@@ -59,7 +57,6 @@ def test_one_track_pays_for_not_knowing_its_errors(tracks):
     assert measured.p_low[0] < known.p_low[0] < known.p_high[0] < measured.p_high[0]
 
 
-@pytest.mark.costly
 def test_examine_pays_as_fit_does(tracks):
     fit = jt.fit(tracks.take(0), "lar", sigma="fit")
     seen = jt.examine(tracks.take(0), "lar", sigma="fit").fit

@@ -95,7 +95,6 @@ def test_a_stopping_track_has_finite_gradients(case, x64):
     assert np.isfinite(p).sum() >= 6 and all(np.isfinite(x).all() for x in jax.tree.leaves(slopes))
 
 
-@pytest.mark.costly
 def test_forward_mode_and_second_derivatives_obey_the_scaling_law(x64):
     """Widening a track and its errors by k divides the paper's estimate by k."""
     hits = batch(STACK, "paper", 60.0)[0]

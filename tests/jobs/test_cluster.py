@@ -46,7 +46,6 @@ def start_worker(start, scheduler, tmp_path_factory):
 
 
 @pytest.mark.slow
-@pytest.mark.costly
 def test_a_worker_killed_midway_changes_nothing(
     fit, split, scheduler, start_worker, start_fit, wait_for, folder
 ):
@@ -66,7 +65,6 @@ def test_a_worker_killed_midway_changes_nothing(
 
 
 @pytest.mark.slow
-@pytest.mark.costly
 def test_losing_the_scheduler_leaves_a_run_to_resume(
     fit, split, scheduler, start_worker, start_fit, wait_for, folder
 ):

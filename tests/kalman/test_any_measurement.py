@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from jaxtrack.kalman import gaussian_sum
+from jaxtrack.kalman import bank
 from jaxtrack.kalman import matrices as m
 from jaxtrack.kalman.filter import StateSpace, misfit
 from jaxtrack.kalman.smoother import smooth
@@ -191,14 +191,16 @@ def test_the_residuals_of_leaving_each_measurement_out(size):
         assert not own[:, dense.valid == 0].any()
 
 
-def test_a_gaussian_sum_of_equal_parts(size):
+def test_a_bank_of_equal_filters(size):
     def run(sites):
-        one = jnp.ones((1, 1, 1))
-        weights = [one * weight for weight in (0.6, 0.2, 0.1, 0.07, 0.03)]
-        law = gaussian_sum.NoiseLaw(weights, [STRENGTH * one] * 5)
-        steps = SITES + PADDING - 1
-        return gaussian_sum.log_likelihood(state_space(size, sites), lambda _: law, steps)[0]
+        space, chances = state_space(size, sites), jnp.array([0.7, 0.2, 0.1])[None, :, None]
 
-    found = compiled(run, axes=2) - filtered(size)[0].constant / 2
+        def events(index):
+            step = space.step(row(space.rows, index), STRENGTH + 0 * chances)
+            return bank.Events(chances, jnp.array([1, 0.3, 1])[None, :, None], lambda _: step)
+
+        return sum(bank.log_likelihood(space, events, SITES + PADDING - 1)[:2])
+
+    found = compiled(run, axes=2)
     expected = [dense.log_likelihood() for dense in dense_tracks(size)]
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-9)

@@ -4,9 +4,7 @@ import jax.numpy as jnp
 from scripts.device_work import counted_loops
 
 
-def test_the_steps_of_nested_and_open_ended_loops_are_counted_as_they_run(monkeypatch):
-    monkeypatch.setattr(jax, "clear_caches", lambda: None)  # other tests need what is compiled
-
+def test_the_steps_of_nested_and_open_ended_loops_are_counted_as_they_run():
     def halve(x):
         return jax.lax.scan(lambda x, _: (x, None), x, jnp.arange(7))[0] / 2
 

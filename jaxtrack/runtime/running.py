@@ -1,0 +1,166 @@
+"""Running the estimator on tracks in memory: one call of a device for each block."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import lru_cache, partial, wraps
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtrack.detector.geometry import Detector
+from jaxtrack.inference.estimator import Estimate, estimate
+from jaxtrack.inference.preparation import Block
+from jaxtrack.inference.setup import Hypothesis, Options, Setup
+from jaxtrack.physics.models import Model
+from jaxtrack.runtime import xla
+from jaxtrack.runtime.blocks import CPU_LANES, HITS_IN_A_LANE, Lanes, blocks, rooms_for, width_for
+from jaxtrack.runtime.devices import find_devices, on_devices
+from jaxtrack.runtime.estimating import (
+    as_estimated,
+    couples_views,
+    options_for,
+    raw_hits,
+    rooms_for_cells,
+)
+from jaxtrack.runtime.kernel import Kernel
+from jaxtrack.runtime.settings import Settings
+from jaxtrack.tracks.container import Tracks
+
+T = TypeVar("T")
+
+TRIALS = 50  # at which a call can give each track's curve
+
+
+class Task(NamedTuple):
+    """One call of a device."""
+
+    options: Options
+    lanes: Lanes
+
+
+class Runner:
+    """It sorts, copies and dispatches cleaned tracks, and decides nothing else.
+
+    Args:
+        singly: whether each track gets a call of its own, which takes a program of its own.
+        changes: to the `Options` that follow from the settings.
+    """
+
+    def __init__(
+        self, tracks: Tracks, settings: Settings, *, singly: bool = False, **changes: Any
+    ) -> None:
+        self.tracks, self.settings, self.devices = tracks, settings, find_devices(settings.device)
+        self.hits, self.stops = raw_hits(tracks, settings), settings.stops(tracks)
+        self.options = replace(options_for(tracks, settings), **changes)
+        self.tasks = list(self._tasks(singly))
+
+    def _tasks(self, singly: bool) -> Iterator[Task]:
+        counts, detector = self.tracks.n_hits, self.settings.detector
+        if self.options.bunching:
+            rooms = rooms_for_cells(self.tracks, self.settings)
+        else:
+            rooms = rooms_for(counts, max(detector.n_hits, 1), may_be_shorter=detector.is_bulk)
+        kinds = 2 * rooms + couples_views(self.tracks, self.settings)
+        for kind in np.unique(kinds).tolist():
+            options = replace(self.options, room=kind // 2)
+            if kind % 2:
+                options = replace(options, coupled=True, isotropic=False, precision="float64")
+            each = HITS_IN_A_LANE if options.bunching else options.room
+            width = 1 if singly else width_for(each, self.devices[0].platform)
+            hits = each * (CPU_LANES if singly and options.bunching else width)
+            for lanes in blocks(np.flatnonzero(kinds == kind), counts, width, hits):
+                yield Task(options, lanes)
+
+    def setup(self, device: Any, detector: Detector | None = None) -> Setup:
+        """With another `detector` of the same kind, nothing is compiled anew."""
+        settings, physics = self.settings, (self.options.model, self.options.materials)
+        hypotheses = _hypotheses(*physics, tuple(settings.hypotheses), settings.radiation, device)
+        return Setup(as_estimated(detector or settings.detector, self.tracks), hypotheses)
+
+    def block(self, lanes: Lanes) -> Block:
+        stops = None if self.stops is None else lanes.of(self.stops)
+        trials, asked = np.zeros((TRIALS, lanes.width)), np.zeros(lanes.width, bool)
+        return Block(lanes.flat(self.hits, self.tracks.offsets), stops, trials, asked)
+
+    def run(self, wanted: Callable[[Estimate], T], *arguments: Any, **options: Any) -> T:
+        """`of_each_task`, joined in the tracks' own order."""
+        parts = self.of_each_task(wanted, *arguments, **options)
+        return joined(parts, [lanes.tracks for _, lanes in self.tasks])
+
+    def of_each_task(
+        self,
+        wanted: Callable[[Estimate], T],
+        detector: Detector | None = None,
+        trials: np.ndarray | None = None,
+        ready: Sequence[Block] | None = None,
+    ) -> list[T]:
+        """The `wanted` part of the estimates, in arrays whose last axis is the track.
+
+        `trials` are (TRIALS, tracks), and `ready` the tasks' blocks if they have been kept.
+        """
+
+        def work(number: int, device: Any) -> T:
+            options, lanes = self.tasks[number]
+            block = self.block(lanes) if ready is None else ready[number]
+            if trials is not None:
+                block = block._replace(trials=lanes.of(trials), asked=np.ones(lanes.width, bool))
+            found = ESTIMATOR(options, setups[device], np.int32(len(lanes.tracks)), block)
+            return jax.tree.map(lambda x: np.asarray(x)[..., : len(lanes.tracks)], wanted(found))
+
+        setups = {device: self.setup(device, detector) for device in self.devices}
+        return list(on_devices(work, range(len(self.tasks)), self.devices))
+
+
+def joined(parts: Sequence[T], members: Sequence[np.ndarray]) -> T:
+    """One tree from those of the tracks `members`, in the tracks' own order."""
+    place = np.argsort(np.concatenate(members))
+    if len(place) == 1:
+        return parts[0]
+    return jax.tree.map(lambda *each: np.concatenate(each, axis=-1).take(place, axis=-1), *parts)
+
+
+@lru_cache(maxsize=64)
+def _hypotheses(
+    model: Model, materials: Any, named: Any, radiation: bool, device: Any
+) -> Hypothesis:
+    """Their tables stay on the device, as an event loop needs them again and again."""
+    each = [
+        Hypothesis(model.range_tables(materials, name, radiation), np.bool_(way))
+        for name, way in named
+    ]
+    with jax.enable_x64(True):
+        return jax.device_put(jax.tree.map(lambda *x: np.stack(x), *each), device)  # type: ignore[no-any-return]
+
+
+@wraps(estimate)
+def _whole(options: Options, setup: Setup, used: Array, block: Block) -> Estimate:
+    return estimate(options, setup, block)
+
+
+@wraps(estimate)
+def _narrow(options: Options, setup: Setup, used: Array, block: Block) -> Estimate:
+    """The first `used` lanes, a few at a time. They then stay in a CPU's cache."""
+    function: Any = partial(xla.native_routine(estimate), options, setup)
+    if len(block.hits.n) <= CPU_LANES:
+        return function(block)
+    function = jax.jit(function)  # traced once, for the shapes and for the loop
+    hits, lanes = block.hits.values, block._replace(hits=block.hits._replace(values=None))  # type: ignore[arg-type]
+
+    def some(first: Array | int) -> Block:
+        own = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, CPU_LANES, -1), lanes)
+        return own._replace(hits=own.hits._replace(values=hits))  # type: ignore[no-any-return]
+
+    def add(number: Array, results: Estimate) -> Estimate:
+        first = number * CPU_LANES
+        paste = partial(jax.lax.dynamic_update_slice_in_dim, start_index=first, axis=-1)
+        return jax.tree.map(paste, results, function(some(first)))  # type: ignore[no-any-return]
+
+    shapes = jax.eval_shape(function, some(0))
+    blank = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], len(block.hits.n)), x.dtype), shapes)
+    return jax.lax.fori_loop(0, -(-used // CPU_LANES), add, blank)  # type: ignore[no-any-return]
+
+
+ESTIMATOR = Kernel(_whole, for_cpu=_narrow)
