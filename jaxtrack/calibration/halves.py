@@ -25,17 +25,12 @@ def disagreement(run: Runner, detector: Detector) -> float:
     result = Runner(halves, run.settings, **same).run(lambda found: found.result, detector)
     p, length = (x.reshape(-1, 2).T for x in (result.numbers.momentum.p, result.numbers.length))
     backward = np.array([way for _, way in run.settings.hypotheses])[result.hypothesis[::2]]
-    (early, late), crossed = (
-        np.where(backward, p[::-1], p),
-        np.where(backward, length[1], length[0]),
-    )
-    (table,) = options.model.range_tables(
-        options.materials, run.settings.particles[0], run.settings.radiation
-    )
+    early, late = np.where(backward, p[::-1], p)
+    crossed = np.where(backward, length[1], length[0]) * detector.density_scale
+    particle, radiation = run.settings.particles[0], run.settings.radiation
+    (table,) = options.model.range_tables(options.materials, particle, radiation)
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        carried = jax.jit(lambda p, path: table.momentum(table.range(p) + path))(
-            late, crossed * detector.density_scale
-        )
+        carried = jax.jit(lambda p, path: table.momentum(table.range(p) + path))(late, crossed)
         ratio = np.log(early / np.where(np.isfinite(late), carried, late))
         if np.isfinite(ratio).sum() < len(ratio) * _FARTHEST / 2:
             return np.inf

@@ -69,9 +69,8 @@ def measure_hit_errors(given: Tracks, settings: Settings, show: Progress) -> Mea
     def step() -> None:
         show(f"Measuring hit errors, step {next(steps)}")
 
-    return (_in_a_bulk if is_bulk else _in_a_stack)(
-        tracks, replace(settings, unordered=False), step
-    )
+    measure = _in_a_bulk if is_bulk else _in_a_stack
+    return measure(tracks, replace(settings, unordered=False), step)
 
 
 def _problem(marginal: Marginal, errors: Any, free: list[int]) -> Problem:
@@ -121,9 +120,8 @@ def _in_a_stack(tracks: Tracks, settings: Settings, step: Callable[[], None]) ->
     for unknown in errors.optional:
         wider, problem = [*free, unknown], _problem(marginal, errors, [*free, unknown])
         ladder = (-0.1, -0.02, 0.02, 0.1) if unknown == errors.CORRELATION else (-4, -2.5, -1)
-        starts = [
-            np.where(np.arange(len(found.values)) == unknown, x, found.values) for x in ladder
-        ]
+        its_place = np.arange(len(found.values)) == unknown
+        starts = [np.where(its_place, x, found.values) for x in ladder]
         heights = [problem.height(one) for one in starts]
         if max(heights) > found.height + _WORTH_TRYING:
             better = problem.optimum(starts[np.argmax(heights)], wider, step)
@@ -165,11 +163,8 @@ def _in_a_bulk(tracks: Tracks, settings: Settings, step: Callable[[], None]) -> 
     error = np.sqrt(np.diag(own.covariance))
     spread = errors.detector(found.values).sigma_spread
     unstated: dict[str, Any] = {} if errors.is_shared else {"cell_length": None}
-    if not (
-        has_cells
-        and spread > 1.5 * errors.LEAST_SPREAD
-        and abs(1 + own.values[errors.SPREAD]) > 4 * error[errors.SPREAD]
-    ):
+    varies = abs(1 + own.values[errors.SPREAD]) > 4 * error[errors.SPREAD]
+    if not (has_cells and varies and spread > 1.5 * errors.LEAST_SPREAD):
         unstated["sigma_spread"] = None
     if not has_cells:
         unstated["mean_scale"] = None
@@ -207,14 +202,11 @@ def _shared_power(
 def _scattering_length(marginal: Marginal, detector: Detector) -> float:
     """Of a typical track, with the hits' own errors."""
     run, result = marginal.run, marginal.result
-    length, hits, p = (
-        np.median(x[marginal.usable])
-        for x in (result.numbers.length, result.n_hits, result.numbers.momentum.low)
-    )
+    each = result.numbers.length, result.n_hits, result.numbers.momentum.low
+    length, hits, p = (np.median(x[marginal.usable]) for x in each)
     rho, medium = float(detector.correlation), run.options.materials[0]
-    power = (
-        np.median(detector.sigma * detector.mean_scale) ** 2 * (1 + rho) / (1 - rho) * length / hits
-    )
+    sigma = np.median(detector.sigma * detector.mean_scale)
+    power = sigma**2 * (1 + rho) / (1 - rho) * length / hits
     tables = run.options.model.range_tables((medium,), run.settings.particles[0], False)
     strength = scattering_strength(tables, p) * detector.density_scale / medium.radiation_length
     return float((power / strength) ** 0.25)

@@ -41,13 +41,11 @@ class LinearisedSample:
     def __init__(self, tracks: Tracks, settings: Settings, *, judged: bool = True) -> None:
         # Until the layers are roughly in place, all hits of one that is far off would be outliers.
         plain = get_model(settings.model).without_tails.name
-        run = Runner(
-            tracks, settings if judged else replace(settings, model=plain), isotropic=False
-        )
+        judging = settings if judged else replace(settings, model=plain)
+        run = Runner(tracks, judging, isotropic=False)
         parts = run.of_each_task(lambda x: ((x.result, x.peak.log_p), x.workings))
-        result, log_p = joined(
-            [found for found, _ in parts], [lanes.tracks for _, lanes in run.tasks]
-        )
+        members = [lanes.tracks for _, lanes in run.tasks]
+        result, log_p = joined([found for found, _ in parts], members)
         usable, fates = usable_tracks(result), fates_of_hits(run, [own for _, own in parts])
         self.tracks = tracks.keep_hits(fates.kept & (fates.weight > _LEAST_WEIGHT)).take(usable)
         self.degrees_of_freedom = float(result.ndf[usable].sum())
@@ -56,9 +54,8 @@ class LinearisedSample:
 
         def block(task: Task, device: Any) -> LinearisedBlock:
             options, lanes = replace(task.options, model=get_model(plain)), task.lanes
-            own = linearise(
-                options, run.setup(device), run.block(lanes).hits, *map(lanes.of, found)
-            )
+            hits = run.block(lanes).hits
+            own = linearise(options, run.setup(device), hits, *map(lanes.of, found))
             return LinearisedBlock(options, lanes, own)
 
         self.blocks = list(on_devices(block, run.tasks, run.devices))
@@ -66,18 +63,15 @@ class LinearisedSample:
 
     def map(self, work: Callable[[LinearisedBlock], Any]) -> Iterator[Any]:
         """`work(block)` for each block, on its device."""
-        return on_devices(
-            lambda block, _: jax.device_get(work(block)), self.blocks, self.run.devices
-        )
+        return on_devices(lambda x, _: jax.device_get(work(x)), self.blocks, self.run.devices)
 
     def expected_strength(self) -> np.ndarray:
         """Of each track, given its hits and the spectrum of all. A short track's own is wild."""
         own = np.log(self.strength)
         low, high = np.quantile(own, [_WILD, 1 - _WILD])
         # A track that scatters far more than the rest must not speak for all.
-        trials = np.exp(
-            np.linspace(low - 3, high + 2, _TRIALS)[:, None] + np.maximum(own - high, 0)
-        )
+        common = np.linspace(low - 3, high + 2, _TRIALS)[:, None]
+        trials = np.exp(common + np.maximum(own - high, 0))
 
         def curves(some: np.ndarray) -> np.ndarray:
             return self._for_each_track(
@@ -85,12 +79,10 @@ class LinearisedSample:
             )
 
         values = np.concatenate([curves(some) for some in np.split(trials, _TRIALS // _AT_ONCE)])
-        return np.asarray(
-            (best_spectrum(np.nan_to_num(values, nan=-1e9)).posterior * trials).sum(0)
-        )
+        posterior = best_spectrum(np.nan_to_num(values, nan=-1e9)).posterior
+        return np.asarray((posterior * trials).sum(0))
 
     def _for_each_track(self, work: Callable[[LinearisedBlock], Any]) -> np.ndarray:
         members = [block.lanes.tracks for block in self.blocks]
-        return joined(
-            [x[..., : len(own)] for own, x in zip(members, self.map(work), strict=True)], members
-        )  # type: ignore[no-any-return]
+        parts = [x[..., : len(own)] for own, x in zip(members, self.map(work), strict=True)]
+        return np.asarray(joined(parts, members))

@@ -39,11 +39,8 @@ class BulkErrors:
         rho = _correlation(before, values[self.CORRELATION])
         # Second differences have the variance 6 sigma^2 (1 - rho) (1 - rho / 3).
         size = np.sqrt((1 - before) * (3 - before) / (1 - rho) / (3 - rho))
-        sigma = (
-            start.sigma
-            * size
-            * np.exp(values[self.SCATTER] + values.take(self.SHAPE) @ self._shapes)
-        )
+        log_factor = values[self.SCATTER] + values.take(self.SHAPE) @ self._shapes
+        sigma = start.sigma * size * np.exp(log_factor)
         lasting = (1 + rho) / (1 - rho)
         changes = {
             "sigma": sigma,
@@ -125,13 +122,11 @@ class StackErrors:
             changes["sigma_slope"] = start.sigma_slope * factor[self.SLOPE]
         if (grows := np.isin([self.ALONG, self.ACROSS], free)).any():
             units = np.where(self._growth > 0, self._growth, self._growth_unit)
-            changes["slope_growth"] = np.where(
-                grows, units * factor[[self.ALONG, self.ACROSS]], self._growth
-            )
+            growth = units * factor[[self.ALONG, self.ACROSS]]
+            changes["slope_growth"] = np.where(grows, growth, self._growth)
         if self.CORRELATION in free:
-            changes["correlation"] = _correlation(
-                float(start.correlation), values[self.CORRELATION]
-            )
+            before = float(start.correlation)
+            changes["correlation"] = _correlation(before, values[self.CORRELATION])
         return replace(start, **changes)
 
 

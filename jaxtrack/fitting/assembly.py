@@ -26,9 +26,8 @@ def assemble(given: Tracks, n_cleaned: np.ndarray, result: Result, settings: Set
         columns |= {"kink_at": numbers.kink.at, "kink_angle": numbers.kink.angle}
     columns |= {"n_dropped": given.n_hits - n_cleaned, "n_stray": n_cleaned - n_hits}
 
-    names, backward = (
-        np.array(x)[result.hypothesis] for x in zip(*settings.hypotheses, strict=True)
-    )
+    each = zip(*settings.hypotheses, strict=True)
+    names, backward = (np.array(x)[result.hypothesis] for x in each)
     if settings.direction == "auto":
         forward, reverse = numbers.directions.log_likelihood
         columns |= {"reversed": backward & fitted, "direction_llr": forward - reverse}

@@ -72,13 +72,11 @@ def conclude(
         status = jnp.where(fitted & stops & ~stopped, int(Status.does_not_stop), status)
     best = height.argmax(0)
     momentum, backward = pick(momenta, best), jnp.asarray(setup.hypotheses.backward)[best]
-    status = jnp.where(
-        (status == Status.ok) & (momentum.p == jnp.inf), int(Status.straight), status
-    )
+    straight = (status == Status.ok) & (momentum.p == jnp.inf)
+    status = jnp.where(straight, int(Status.straight), status)
     if goodness is not None:
-        goodness = goodness._replace(
-            direction_pull=jnp.where(backward, -1, 1) * goodness.direction_pull
-        )
+        pull = jnp.where(backward, -1, 1) * goodness.direction_pull
+        goodness = goodness._replace(direction_pull=pull)
         poor = (status == Status.ok) & (goodness.probability < POOR_FIT)
         status = jnp.where(poor, int(Status.poor_fit), status)
     # A NaN under any hypothesis leaves the choice among them open.

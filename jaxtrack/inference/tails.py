@@ -53,9 +53,8 @@ def with_tails(
     # The filters are the calm one, four for kicks, those for bad points, and one for steps.
     bad = [_BAD_HIT if path.counts is None else _BAD_CELL] + [_WILD_HIT] * (not options.is_bulk)
     bad, may_step = bad * faults, options.is_bulk and faults
-    factor = np.array([1] * 5 + [x for _, x in bad] + [1] * may_step, log_p.dtype)[
-        None, :, None, None
-    ]
+    factors = [1] * 5 + [x for _, x in bad] + [1] * may_step
+    factor = np.array(factors, log_p.dtype).reshape(1, -1, 1, 1)
     kind = np.arange(factor.size).reshape(factor.shape)
     series = path.per_step().series().for_trials().for_trials()
     space = series.with_first_errors_times(factor).state_space()
@@ -92,11 +91,8 @@ def with_tails(
             chance = [none * (1 - sum(others)), *hard, *(none * y for y in others)]
             extra = [v - law.variances[0] for v in law.variances] + [0 * x] * len(others)
             shown = x / (2 + 2 * x) if options.coupled else x  # a strip sees only part of a kick
-            return (
-                chance,
-                extra,
-                jnp.where((kind == 0) | (factor > 1), 1, shown / (shown + _MEMORY)),
-            )
+            release = jnp.where((kind == 0) | (factor > 1), 1, shown / (shown + _MEMORY))
+            return chance, extra, release
 
         *each_filter, release = computed_once(filters)
         chance, extra = computed_once(lambda: [jnp.concatenate(x, 1) for x in each_filter])

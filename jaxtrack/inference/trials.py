@@ -96,13 +96,10 @@ class Sampled(NamedTuple):
         higher = 10 * a - 4 * b + c, 7 * b - 15 * a - 2 * c, 6 * a - 3 * b + c
         # Between coarse trials a cliff would make the polynomials ring, so they may not overshoot.
         free = jnp.where(width < 0.5, jnp.inf, 0)
-        bounds = (
-            jnp.minimum(values[1:], values[:-1]) - free,
-            jnp.maximum(values[1:], values[:-1]) + free,
-        )
-        return cls(
-            middle, jnp.stack([places[:-1], width, values[:-1], c1, c2, *higher, *bounds], 1)
-        )
+        lowest = jnp.minimum(values[1:], values[:-1]) - free
+        highest = jnp.maximum(values[1:], values[:-1]) + free
+        pieces = places[:-1], width, values[:-1], c1, c2, *higher, lowest, highest
+        return cls(middle, jnp.stack(pieces, 1))
 
     def __call__(self, place: Array) -> Array:
         within = jnp.clip(place - (self.middle - 1), 0, 2)
@@ -173,9 +170,8 @@ def sampled(
 def _best(values: Array, log_prior: Curve) -> Array:
     """The inner coarse trial that is nearest to the peak. A narrow prior may lie between two."""
     shares = jnp.arange(2 * _PARTS, dtype=values.dtype)[:, None] / (2 * _PARTS)
-    places = (
-        jnp.arange(_LAST, dtype=values.dtype)[:, None, None] + shares + 0 * values[0]
-    ).reshape(-1, values.shape[1])
+    starts = jnp.arange(_LAST, dtype=values.dtype)[:, None, None]
+    places = (starts + shares + 0 * values[0]).reshape(-1, values.shape[1])
     between = (values[:-1, None] + shares * jnp.diff(values, axis=0)[:, None]).reshape(places.shape)
     best = (between + log_prior(places)).argmax(0)
     return jnp.clip((best + _PARTS) // (2 * _PARTS), 1, _LAST - 1).astype(jnp.int32)
@@ -228,6 +224,5 @@ def _root(
     still, bracket = jax.lax.stop_gradient((of, (start, positive, negative)))
     root = jax.lax.fori_loop(0, _NEWTON_STEPS, step, bracket)[0]
     move = newton(of, root)[1]
-    return root - jnp.where(
-        (abs(move) < 0.01) & (abs(root - move - _LAST / 2) < _LAST / 2), move, 0
-    )
+    inside = (abs(move) < 0.01) & (abs(root - move - _LAST / 2) < _LAST / 2)
+    return root - jnp.where(inside, move, 0)

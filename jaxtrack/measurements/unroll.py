@@ -52,10 +52,6 @@ class Unrolled(NamedTuple):
         """A hit has the frame of the step that leaves it."""
         return jax.tree.map(lambda x: jnp.concatenate([x, x[-1:]]), self.frames)
 
-    @property
-    def doubles_back(self) -> Array:
-        return self.turns_back.any(0)
-
 
 def unroll(
     points: Array,

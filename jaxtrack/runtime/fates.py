@@ -7,6 +7,7 @@ import numpy as np
 from jaxtrack.inference.estimator import Workings
 from jaxtrack.measurements.bunches import MARKS
 from jaxtrack.runtime.running import Runner
+from jaxtrack.tracks.container import rows_in
 
 _OFF_CELL = 0.01  # the weight that is shown for the hits of a cell that lies off its track
 
@@ -31,10 +32,7 @@ def fates_of_hits(run: Runner, workings: list[Workings]) -> Fates:
     size, offsets = len(run.tracks.points), run.tracks.offsets
     fates = Fates(np.zeros(size, bool), np.ones(size), np.ones(size), np.zeros(size, bool))
     for (_, lanes), own in zip(run.tasks, workings, strict=True):
-        counts = np.diff(offsets)[lanes.tracks]
-        rows = np.arange(counts.sum()) + np.repeat(
-            offsets[lanes.tracks] - counts.cumsum() + counts, counts
-        )
+        rows = rows_in(offsets, lanes.tracks)
         for column, values in zip(fates, _in_block(own), strict=True):
             column[rows] = values
     return fates
@@ -59,13 +57,8 @@ def _in_block(workings: Any) -> Fates:
     def of_hits(values: Any) -> np.ndarray:
         return np.broadcast_to(values, sizes.shape).T.ravel().repeat(sizes.T.ravel())
 
-    within = np.arange(sizes.sum()) - of_hits(
-        (sizes.T.cumsum() - sizes.T.ravel()).reshape(sizes.T.shape).T
-    )
+    starts = (sizes.T.cumsum() - sizes.T.ravel()).reshape(sizes.T.shape).T
+    within = np.arange(sizes.sum()) - of_hits(starts)
     stray = of_hits(marks) >> (within * MARKS // np.maximum(of_hits(sizes), MARKS)) & 1
-    return Fates(
-        of_hits(kept) & (stray == 0),
-        of_hits(weight),
-        of_hits(factor),
-        of_hits(breaks) & (within == 0),
-    )
+    kept, after_break = of_hits(kept) & (stray == 0), of_hits(breaks) & (within == 0)
+    return Fates(kept, of_hits(weight), of_hits(factor), after_break)

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtrack.tracks.container import Tracks
+from jaxtrack.tracks.container import Tracks, rows_in
 
 LARGEST_COORDINATE = 1e9  # beyond it lie only markers, such as 1e30 or the largest integer
 
@@ -74,10 +74,7 @@ def _off_track(tracks: Tracks, suspects: np.ndarray, unset: np.ndarray) -> NDArr
     owners, track = np.unique(
         np.searchsorted(tracks.offsets, suspects, "right") - 1, return_inverse=True
     )
-    counts = tracks.n_hits[owners]
-    rows = np.arange(counts.sum()) + np.repeat(
-        tracks.offsets[owners] - counts.cumsum() + counts, counts
-    )
+    counts, rows = tracks.n_hits[owners], rows_in(tracks.offsets, owners)
     doubted = unset.copy()
     doubted[suspects] = True
     trusted = ~doubted[rows]
@@ -88,10 +85,8 @@ def _off_track(tracks: Tracks, suspects: np.ndarray, unset: np.ndarray) -> NDArr
         return np.asarray(marked.any(axis=1))
 
     within = track_of_row[1:] == track_of_row[:-1]
-    steps, track_of_step = (
-        np.abs(np.diff(tracks.points[rows], axis=0))[within],
-        track_of_row[1:][within],
-    )
+    steps = np.abs(np.diff(tracks.points[rows], axis=0))[within]
+    track_of_step = track_of_row[1:][within]
     n_steps = np.bincount(track_of_step, minlength=len(owners))
     totals = np.stack([np.bincount(track_of_step, step, len(owners)) for step in steps.T], axis=1)
     step = (totals / np.maximum(n_steps, 1)[:, None])[track]

@@ -98,10 +98,8 @@ class Tracks:
             In that order, with their keys and all their columns.
         """
         index = np.atleast_1d(np.arange(len(self))[which])  # type: ignore[index]
-        counts = self.n_hits[index]
-        offsets = offsets_of(counts)
-        rows = np.arange(offsets[-1]) + np.repeat(self.offsets[index] - offsets[:-1], counts)
-        return self._for_tracks(index).with_rows(rows, offsets)
+        offsets = offsets_of(self.n_hits[index])
+        return self._for_tracks(index).with_rows(rows_in(self.offsets, index), offsets)
 
     def pieces(self, hits: int) -> list["Tracks"]:
         """Runs of whole tracks with about this many hits each, which share this one's memory."""
@@ -178,6 +176,12 @@ class Tracks:
 def offsets_of(counts: ArrayLike) -> NDArray[np.int64]:
     """Where each track starts, and the last one ends, given their numbers of hits."""
     return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
+
+
+def rows_in(offsets: np.ndarray, tracks: np.ndarray) -> np.ndarray:
+    """The rows of these tracks' hits, one track after another."""
+    counts = offsets[tracks + 1] - offsets[tracks]
+    return np.arange(counts.sum()) + np.repeat(offsets[tracks + 1] - counts.cumsum(), counts)
 
 
 def joined_hits(pieces: Sequence[Tracks]) -> Tracks:
