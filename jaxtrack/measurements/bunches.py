@@ -44,7 +44,7 @@ class Tally(NamedTuple):
 
     Attributes:
         good, first, last: how many are no strays, and the first and the last of those.
-        marks: a bit for each stray, or for each of `MARKS` parts of a bunch that has more hits.
+        marks: a bit for each stray, or for each 2, 4, 8 ... hits of a bunch of over `MARKS`.
         tested: how many have two neighbours on each side.
         near, far: over those, the sums of `_weighed` second differences at the lags 1 and 2.
     """
@@ -117,6 +117,7 @@ def typical(values: Array, most: float, real: Any = None) -> Array:
 def bunches(hits: FlatHits, edges: Array, most: Any, usual: Survey, sigma: Array) -> Bunches:
     """Of the hits from each of `edges` to the next, which are at `most` so many."""
     first, size = edges[:-1], edges[1:] - edges[:-1]
+    halvings = computed_once(lambda: 32 - jax.lax.clz((jnp.maximum(size, 1) - 1) // MARKS))
     # An end hit that strays would turn every chord there.
     origin, dtype = hits.at(jnp.clip(first, 1, hits.n - 2)).position, sigma.dtype
     way = computed_once(lambda: _way(origin, dtype))
@@ -151,7 +152,7 @@ def bunches(hits: FlatHits, edges: Array, most: Any, usual: Survey, sigma: Array
         tested = good & (index > 1) & (index < hits.n - 2)
         far = tuple(x + 2 * y + z for x, y, z in zip(left[0], middle[0], right[0], strict=True))
         near = _weighed(middle[0], tuple(sigma**2), before, here, after)
-        mark = jnp.left_shift(1, j * MARKS // jnp.maximum(size, MARKS)).astype(jnp.int32)
+        mark = jnp.left_shift(1, j >> halvings).astype(jnp.int32)
         tally = Tally(
             tally.good + good,
             jnp.where(good & (tally.good == 0), index, tally.first),

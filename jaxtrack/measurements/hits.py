@@ -8,6 +8,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxtrack.measurements.rows import Rows
+from jaxtrack.numerics import computed_once
 
 SMALLEST_ERROR = 1e-8  # cm: keeps the filter finite for hits that are given as exact
 
@@ -43,17 +44,17 @@ class FlatHits(NamedTuple):
 
     def at(self, index: Int[Array, "rows tracks"]) -> Any:
         """`RawHits` with these numbers, or at a track's nearest end. A vector is a tuple."""
-        rows = self.first + jnp.maximum(jnp.minimum(index, self.n - 1), 0)
+        rows = computed_once(lambda: self.first + jnp.maximum(jnp.minimum(index, self.n - 1), 0))
 
-        def gathered(column: Array, rows: Array) -> Array:
-            return column.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        def of(column: Array) -> Any:
+            own = (
+                jnp.asarray(column)
+                .at[rows]
+                .get(mode="promise_in_bounds", wrap_negative_indices=False)
+            )
+            return own if column.ndim == 1 else tuple(jnp.unstack(own, axis=-1))
 
-        def of(x: Array) -> Any:
-            if x.ndim == 1:
-                return gathered(x, rows)
-            return tuple(gathered(x.ravel(), rows * x.shape[1] + k) for k in range(x.shape[1]))
-
-        return jax.tree.map(lambda x: of(jnp.asarray(x)), self.values)
+        return jax.tree.map(of, self.values)
 
     def padded(self, rows: int) -> Rows[RawHits]:
         """With each track's last hit repeated up to this many."""

@@ -16,7 +16,7 @@ from jaxtrack.tracks.container import Tracks, joined_hits, offsets_of
 
 MOST_HITS = 500_000  # a metre of muon in argon has about 850 voxels of 3 mm
 PROBES = 32  # hits at which a cloud's spacing is measured
-_PIECE = 50_000  # hits that are ordered together: larger pieces lose time to page faults
+_PIECE = 100_000  # hits that are ordered together: larger pieces lose time to page faults
 # Directions near each axis, along which no two points of a lattice tie.
 _SWEEPS = np.array([np.roll([1, 1 / np.pi, np.exp(-2)], axis) for axis in range(3)])
 

@@ -11,7 +11,7 @@ from jaxtrack.measurements.hits import FlatHits
 from jaxtrack.numerics import row
 
 CPU_LANES = 64  # with fewer, LLVM unrolls the loops over them into scalar code
-HITS_IN_A_LANE = 2048  # on average, that a block of cells has room for
+HITS_IN_A_LANE = 1024  # on average, that a block of cells has room for
 # Points in a block. A CPU wants its working arrays in cache; a GPU wants many lanes at once.
 _CPU_POINTS, _MOST_CPU_POINTS, _GPU_POINTS = 1 << 15, 1 << 19, 1 << 23
 _FEWEST_ROWS = 32
@@ -46,24 +46,29 @@ class Lanes(NamedTuple):
         return FlatHits(values, first[lanes].astype(np.int32), n[lanes].astype(np.int32))
 
 
-def blocks(members: np.ndarray, counts: np.ndarray, width: int, hits: int) -> Iterator[Lanes]:
+def blocks(
+    members: np.ndarray, counts: np.ndarray, width: int, hits: int, workers: int = 1
+) -> Iterator[Lanes]:
     """Of the tracks `members`. Those with few hits go together, as their loops end early."""
+    most = min(width, math.ceil(len(members) / workers / CPU_LANES) * CPU_LANES)
     members = members[np.argsort(np.minimum(counts[members], 512) // 16, kind="stable")]
     ends, start = counts[members].cumsum(), 0
     while start < len(members):
         room, longest = hits, counts[members[start]]
         while room < longest:  # a track far longer than any real one
             room *= 8
-        end = min(np.searchsorted(ends, ends[start] - longest + room, "right"), start + width)
+        end = min(np.searchsorted(ends, ends[start] - longest + room, "right"), start + most)
+        if start + CPU_LANES < end < len(members):
+            end -= (end - start) % CPU_LANES  # fewer would take as long
         yield Lanes(members[start:end], width, room)
         start = end
 
 
-def width_for(points: int, platform: str) -> int:
-    """The lanes of a block whose tracks have room for so many points each."""
+def width_for(points: int, platform: str, *, in_cells: bool = False) -> int:
+    """The lanes of a block whose tracks have room for so many hits each."""
     if platform != "cpu":
         return _power_of_two(min(_GPU_POINTS / points, 1 << 15))
-    width = max(_power_of_two(_CPU_POINTS / points), CPU_LANES)
+    width = max(_power_of_two(_CPU_POINTS / points), CPU_LANES * (8 if in_cells else 1))
     return min(width, _power_of_two(_MOST_CPU_POINTS / points))
 
 

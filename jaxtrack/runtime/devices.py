@@ -1,6 +1,7 @@
 """The devices that a fit runs on, and the threads that feed them."""
 
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -10,6 +11,7 @@ import jax
 from jaxtrack.errors import InputError
 
 T = TypeVar("T")
+_POOL = threading.local()  # in a thread of `in_threads`, how many items share the cores
 
 
 def find_devices(device: str | None) -> list[Any]:
@@ -39,16 +41,16 @@ def on_devices(
         with jax.enable_x64(True), jax.default_device(device):  # threads inherit neither
             return work(todo[number], device)
 
-    threads = cores() if devices[0].platform == "cpu" else 3 * len(devices)
+    threads = idle_cores() if devices[0].platform == "cpu" else 3 * len(devices)
     return in_threads(run, range(len(todo)), threads)
 
 
 def in_threads(work: Callable[[Any], T], items: Sequence[Any], threads: int) -> Iterator[T]:
     """`map`, which drops what has not begun if it is interrupted."""
-    if len(items) == 1:
-        yield work(items[0])
+    if min(len(items), threads) == 1:
+        yield from map(work, items)
         return
-    pool = ThreadPoolExecutor(threads)
+    pool = ThreadPoolExecutor(threads, initializer=setattr, initargs=(_POOL, "busy", len(items)))
     try:
         yield from pool.map(work, items)
     finally:
@@ -57,3 +59,8 @@ def in_threads(work: Callable[[Any], T], items: Sequence[Any], threads: int) -> 
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def idle_cores() -> int:
+    """This thread's share of the cores."""
+    return -(-cores() // getattr(_POOL, "busy", 1))

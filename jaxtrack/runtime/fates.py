@@ -59,6 +59,6 @@ def _in_block(workings: Any) -> Fates:
 
     starts = (sizes.T.cumsum() - sizes.T.ravel()).reshape(sizes.T.shape).T
     within = np.arange(sizes.sum()) - of_hits(starts)
-    stray = of_hits(marks) >> (within * MARKS // np.maximum(of_hits(sizes), MARKS)) & 1
+    stray = of_hits(marks) >> (within >> of_hits(np.frexp((sizes - 1) // MARKS)[1])) & 1
     kept, after_break = of_hits(kept) & (stray == 0), of_hits(breaks) & (within == 0)
     return Fates(kept, of_hits(weight), of_hits(factor), after_break)

@@ -17,7 +17,7 @@ from jaxtrack.inference.setup import Hypothesis, Options, Setup
 from jaxtrack.physics.models import Model
 from jaxtrack.runtime import xla
 from jaxtrack.runtime.blocks import CPU_LANES, HITS_IN_A_LANE, Lanes, blocks, rooms_for, width_for
-from jaxtrack.runtime.devices import find_devices, on_devices
+from jaxtrack.runtime.devices import find_devices, idle_cores, on_devices
 from jaxtrack.runtime.estimating import (
     as_estimated,
     couples_views,
@@ -59,6 +59,8 @@ class Runner:
 
     def _tasks(self, singly: bool) -> Iterator[Task]:
         counts, detector = self.tracks.n_hits, self.settings.detector
+        platform = self.devices[0].platform
+        workers = idle_cores() if platform == "cpu" else len(self.devices)
         if self.options.bunching:
             rooms = rooms_for_cells(self.tracks, self.settings)
         else:
@@ -69,9 +71,9 @@ class Runner:
             if kind % 2:
                 options = replace(options, coupled=True, isotropic=False, precision="float64")
             each = HITS_IN_A_LANE if options.bunching else options.room
-            width = 1 if singly else width_for(each, self.devices[0].platform)
+            width = 1 if singly else width_for(each, platform, in_cells=options.bunching)
             hits = each * (CPU_LANES if singly and options.bunching else width)
-            for lanes in blocks(np.flatnonzero(kinds == kind), counts, width, hits):
+            for lanes in blocks(np.flatnonzero(kinds == kind), counts, width, hits, workers):
                 yield Task(options, lanes)
 
     def setup(self, device: Any, detector: Detector | None = None) -> Setup:

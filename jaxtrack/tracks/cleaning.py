@@ -9,7 +9,7 @@ LARGEST_COORDINATE = 1e9  # beyond it lie only markers, such as 1e30 or the larg
 
 # 999, 999.9, 999.99, 1000, 9999 and so on, of either sign, also after storage as float32.
 MARKERS = np.array([10**n - less for n in range(3, 9) for less in (1, 0.1, 0.01, 0)], np.float32)
-_BLOCK = 1 << 14  # hits that stay in the cache while they are tested
+_BLOCK = 1 << 16  # hits that stay in the cache while they are tested
 
 
 def clean(tracks: Tracks) -> Tracks:
