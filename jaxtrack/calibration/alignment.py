@@ -176,9 +176,8 @@ class Aligner:
             part, own = self._part_of_each_hit(sample, block), lanes.of(strength)
             if self.given.is_bulk:  # a track within one module says nothing
                 real &= (part != part[0]).any(0)
-            by_part = csr_array(
-                (np.ones(real.sum()), (part[real], np.flatnonzero(real))), (count, real.size)
-            )
+            places = part[real], np.flatnonzero(real)
+            by_part = csr_array((np.ones(real.sum()), places), (count, real.size))
             score, precision = map(np.asarray, residuals(options, tracks, own))
             gradient = (np.asarray(tracks.response) * score).sum(2).reshape(MOVES, -1)
             for number in np.unique(part[real]):
@@ -206,9 +205,8 @@ class Aligner:
             return np.searchsorted(self.parts, np.asarray(block.tracks.hits.layer))
         tracks, order = sample.tracks, np.argsort(self.given.modules)
         first, n = block.lanes.of(tracks.offsets[:-1]), block.lanes.of(tracks.n_hits)
-        own = tracks.hit_columns["module"][
-            first + np.minimum(np.arange(block.options.room)[:, None], n - 1)
-        ]
+        rows = first + np.minimum(np.arange(block.options.room)[:, None], n - 1)
+        own = tracks.hit_columns["module"][rows]
         return order[np.searchsorted(self.given.modules, own, sorter=order)]
 
 

@@ -166,9 +166,8 @@ def measure_errors(
         detector, sigma(detector), found.error_of(sigma), *correlation, found.tracks, found.hits
     )
     if detector.shared_sigma is not None:
-        calibration = replace(
-            calibration, shared_sigma_error=found.error_of(lambda one: one.shared_sigma)
-        )
+        error = found.error_of(lambda one: one.shared_sigma)
+        calibration = replace(calibration, shared_sigma_error=error)
     if np.any(detector.sigma_slope) and (error := found.error_of(slope)).any():
         calibration = replace(calibration, slope=slope(detector), slope_error=error)
     matters = found.effect > _NEGLIGIBLE_EFFECT or settings.beam

@@ -55,9 +55,8 @@ def linearise(
     hits = single_hits(options, setup.detector, flat.padded(options.room))[0].padded()
     path, track = options.trace(hits, setup.detector)
     frames, matter = track.frames_at_hits(), path.radiation_lengths
-    strength = pick(
-        setup.for_each_hypothesis(lambda own: Posterior.of(path, *own).strength(log_p)), hypothesis
-    )
+    each = setup.for_each_hypothesis(lambda own: Posterior.of(path, *own).strength(log_p))
+    strength = pick(each, hypothesis)
     mean = (strength * matter).sum((0, 1)) / matter.sum((0, 1))
     if setup.detector.is_bulk:
         response = jnp.stack([*frames.axes, 0 * frames.axes[0]])

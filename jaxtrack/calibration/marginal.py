@@ -46,9 +46,8 @@ class Marginal:
         self.usable = usable_tracks(self.result)
         middle = np.minimum(peak.log_p, peak.low + 1)[self.usable]  # a straight track has none
         low, high = np.quantile(middle, [_WILD, 1 - _WILD])
-        self._trials = np.linspace(low - _BELOW, high + _ABOVE, TRIALS)[:, None] + np.zeros(
-            len(peak.low)
-        )
+        trials = np.linspace(low - _BELOW, high + _ABOVE, TRIALS)
+        self._trials = np.tile(trials[:, None], len(peak.low))
         self.restart()
 
     def restart(self) -> None:

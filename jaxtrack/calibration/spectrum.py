@@ -50,9 +50,8 @@ def best_spectrum(curves: np.ndarray, start: np.ndarray | None = None) -> Moment
         if gain < 1e-4:
             break
     posterior = ((1 - flat) * weights + flat / trials)[:, None] * own
-    return MomentumSpectrum(
-        np.log(mixed(weights, each) / weights.sum()) + top, weights, posterior / posterior.sum(0)
-    )
+    each_track = np.log(mixed(weights, each) / weights.sum()) + top
+    return MomentumSpectrum(each_track, weights, posterior / posterior.sum(0))
 
 
 def mixed(weights: np.ndarray, each: np.ndarray) -> np.ndarray:

@@ -250,9 +250,7 @@ def _curve(run: Runner, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
     # Toward stopping the curve is level, however narrow its peak.
     low = lowest if peak.low < lowest + 2 else np.maximum(low, lowest)
     log_p = np.linspace(low, np.minimum(high, highest), _CURVE_PARTS * TRIALS)
-    parts: Any = [
-        run.run(lambda x: x.at_trials, trials=some) for some in np.split(log_p, _CURVE_PARTS)
-    ]
+    parts: Any = [run.run(lambda x: x.at_trials, trials=y) for y in np.split(log_p, _CURVE_PARTS)]
     p, likelihood, added = np.concatenate(parts, axis=2)[:, choice, :, 0]
     return p, likelihood + added
 

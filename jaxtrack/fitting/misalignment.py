@@ -24,9 +24,8 @@ def shared_part(regressions: list[list[float]]) -> float:
     kinks, explained, terms = np.reshape(regressions, (-1, len(_STRIDES), 3)).sum(0).T
     chance = np.sqrt(4 * terms + 8)  # twice a chi-square's variance, as kinks share their hits
     share = (explained - terms) / np.maximum(kinks - terms, 1)
-    return float(
-        share[(share > _MATTERS) & (explained - terms > _SIGNIFICANT * chance)].max(initial=0)
-    )
+    notable = (share > _MATTERS) & (explained - terms > _SIGNIFICANT * chance)
+    return float(share[notable].max(initial=0))
 
 
 def kink_regressions(tracks: Tracks, detector: Detector) -> list[list[float]]:

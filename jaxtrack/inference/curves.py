@@ -38,9 +38,8 @@ def beam_curves(options: Options, posterior: Posterior, fit: ScatteringFit) -> A
     least = jnp.where(narrow, low - _FURTHEST, jnp.log(posterior.momenta(limits[:1])[1][0]))
     low = jnp.maximum(low, least)
     nodes = nodes_between(low, high, BEAM_NODES, jnp)
-    values = curve_at(
-        options, posterior, fit, jnp.log(posterior.slowing.arrival(jnp.exp(nodes))[0])
-    )
+    at_last_hit = jnp.log(posterior.slowing.arrival(jnp.exp(nodes))[0])
+    values = curve_at(options, posterior, fit, at_last_hit)
     gaussian = -2 * ((nodes - peak) / (below + above)) ** 2
     return jnp.concatenate([jnp.stack([least, low, high]), jnp.where(narrow, gaussian, values[0])])
 

@@ -130,9 +130,8 @@ def _followed(options: Options, setup: Setup, points: Rows[Hits], status: Array)
     @jax.jit  # so that it is traced only once
     def unrolled(arguments: Any) -> Any:
         detector, points, kept = arguments
-        hits = shortcut(
-            (kept == points.real).all(), points.padded, lambda: compacted(points.values, kept)
-        )
+        all_kept = (kept == points.real).all()
+        hits = shortcut(all_kept, points.padded, lambda: compacted(points.values, kept))
         path, track = options.trace(hits, detector)
         return (path, hits, track.end_frames), (track.points, track.turns_back)
 

@@ -185,9 +185,8 @@ def _interval(curve: Curve, peak: Peak, grid: Array, values: Array) -> Array:
         scaled = peak.log_p + (log_p - peak.log_p) * scale
         close = jnp.abs(z - 1) < jnp.where(regular, 0.08, 0.005)
         trusted = regular & _between(scaled, inner[0], outer[0]) & (jnp.abs(z - 1) < 0.3)
-        moved = jnp.where(
-            going, jnp.where(trusted, scaled, jnp.where(close, log_p, between)), log_p
-        )
+        cautious = jnp.where(close, log_p, between)
+        moved = jnp.where(going, jnp.where(trusted, scaled, cautious), log_p)
         going = going & ~close & ~jnp.isnan(z) & (jnp.abs(outer[0] - inner[0]) > 1e-4)
         return going, jnp.where(jnp.isnan(z), z, moved), inner, outer, (log_p, z)
 

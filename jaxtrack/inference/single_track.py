@@ -113,9 +113,8 @@ def estimate_momentum(
     )
     bunching = bool(bunching) and can_bunch(track.setup.detector, options.model)
     if bunching:
-        options = replace(
-            options, bunching=True, correlated=False, room=min(CELLS, max(options.room, 4))
-        )
+        room = min(CELLS, max(options.room, 4))
+        options = replace(options, bunching=True, correlated=False, room=room)
     return _estimate(options, track)
 
 
@@ -199,9 +198,8 @@ def checked_track(
     if mask.shape != points.shape[:1] or mask.dtype != bool:
         raise InputError("mask must hold True or False for each row of the hits.")
     detector, tables = as_floats((detector, tables), precision)
-    return replace(options, room=len(points)), Track(
-        points, mask, Setup.of(detector, [Hypothesis(tables, np.False_)])
-    )
+    setup = Setup.of(detector, [Hypothesis(tables, np.False_)])
+    return replace(options, room=len(points)), Track(points, mask, setup)
 
 
 @partial(jax.jit, static_argnums=0)

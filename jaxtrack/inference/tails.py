@@ -90,7 +90,8 @@ def with_tails(
             none = 1 - sum(hard)
             chance = [none * (1 - sum(others)), *hard, *(none * y for y in others)]
             extra = [v - law.variances[0] for v in law.variances] + [0 * x] * len(others)
-            shown = x / (2 + 2 * x) if options.coupled else x  # a strip sees only part of a kick
+            # A long step shows a kick at once, unless it ends on a strip, which sees only a part.
+            shown = x / (2 + 2 * x) if options.coupled else x + jnp.minimum(x, 10) ** 6 / 2
             release = jnp.where((kind == 0) | (factor > 1), 1, shown / (shown + _MEMORY))
             return chance, extra, release
 

@@ -85,9 +85,8 @@ class Sampled(NamedTuple):
         coarse = jnp.where(fine <= 0, number, number - TRIALS)
         own = jnp.where(fine == _PARTS, middle, TRIALS + fine - 1 - (fine > _PARTS))
         places = jnp.where(inside, middle - 1 + fine / _PARTS, coarse).astype(values.dtype)
-        places, values = computed_once(
-            lambda: (places, taken(values, jnp.where(inside, own, coarse)))
-        )
+        source = jnp.where(inside, own, coarse)
+        places, values = computed_once(lambda: (places, taken(values, source)))
         slope, bend = computed_once(lambda: _derivatives(places, values))
         width = jnp.diff(places, axis=0)
         c1, c2 = slope[:-1] * width, bend[:-1] * width**2

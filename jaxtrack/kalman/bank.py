@@ -59,9 +59,8 @@ def log_likelihood(
     def added(
         sums: Weighed, real: Any, evidence: Array, constant: Any, tally: Any = 0.0
     ) -> Weighed:
-        return Weighed(
-            sums.value + real * evidence, sums.constant + real * constant, sums.tally + tally
-        )
+        value, constant = sums.value + real * evidence, sums.constant + real * constant
+        return Weighed(value, constant, sums.tally + tally)
 
     def visit(index: Any, carry: Any) -> Any:
         states, belief, sums = carry

@@ -42,9 +42,8 @@ class Adjoint(NamedTuple):
 
     def along(self, direction: Vector) -> "Residual":
         """The evidence for a sudden change of the state in this direction."""
-        return Residual(
-            m.dot(direction, self.gradient), m.congruent((direction,), self.curvature)[0][0]
-        )
+        precision = m.congruent((direction,), self.curvature)[0][0]
+        return Residual(m.dot(direction, self.gradient), precision)
 
 
 class Residual(NamedTuple):

@@ -96,9 +96,8 @@ class Path(NamedTuple):
             fresh = fresh * (1 - self.correlation**2)
         first_shared = shared = None
         if self.shared is not None:
-            size, kept = self.shared.at_hits(
-                self.length, self.valid, of_means=self.counts is not None
-            )
+            of_means = self.counts is not None
+            size, kept = self.shared.at_hits(self.length, self.valid, of_means=of_means)
             first_shared = size[0]
             shared = kept * jnp.sqrt(size[1:] / size[:-1]), size[1:] * (1 - kept**2)
         steps = Steps(
@@ -115,9 +114,8 @@ class Path(NamedTuple):
             self.blur,
             *row((self.coordinates, self.slopes), slice(1, None)),
         )
-        return Series(
-            self.variance[0], steps, first_shared, *row((self.coordinates, self.slopes), 0)
-        )
+        readings = row((self.coordinates, self.slopes), 0)
+        return Series(self.variance[0], steps, first_shared, *readings)
 
     def with_variances_times(self, factor: Array, *, shared: bool = True) -> "Path":
         """With this factor on the variance of every error of the hits, or of their own alone."""
@@ -241,9 +239,8 @@ def with_readings(
 ) -> Path:
     """Add what strips and films measure, for a track through `points` with these frames there."""
     if hits.axis is not None and hits.measured is not None:
-        found = Coordinates.of(
-            frames, hits.position - points, hits.axis, hits.variance, hits.measured
-        )
+        offset = hits.position - points
+        found = Coordinates.of(frames, offset, hits.axis, hits.variance, hits.measured)
         path = path._replace(coordinates=found, variance=found.variance_in_views())
     if hits.slopes is not None and hits.has_slopes is not None:
         sigma, known = jnp.asarray(detector.sigma_slope)[hits.layer], hits.has_slopes[:, None]

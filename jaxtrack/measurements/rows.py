@@ -23,9 +23,8 @@ class Rows(NamedTuple, Generic[T]):
     def padded(self) -> "Rows[T]":
         """With each track's last real row repeated to the end."""
         real, last = self.real, taken(self.values, self.n[None] - 1)
-        return Rows(
-            jax.tree.map(lambda x, y: jnp.where(_beside(real, x), x, y), self.values, last), self.n
-        )
+        values = jax.tree.map(lambda x, y: jnp.where(_beside(real, x), x, y), self.values, last)
+        return Rows(values, self.n)
 
 
 def compacted(values: T, keep: Bool[Array, "rows tracks"]) -> Rows[T]:

@@ -75,10 +75,8 @@ def scatter_of(
     x, y, z = shape
     area = dot((y * z, x * z, x * y), tuple(t * t for t in found.way)) + 1e-12
     lags = [1 - 4 / 3 * r + r * r / 3 for r in (rho, rho * rho)]
-    near, far = (
-        found.tally.near / (area * size * lags[0]),
-        found.tally.far / (area * size * lags[1]),
-    )
+    near = found.tally.near / (area * size * lags[0])
+    far = found.tally.far / (area * size * lags[1])
     # Strays and gaps spoil the differences around them.
     spoilt = (found.tally.marks != 0) | (found.before + found.after > 0)
     spoilt, tested = computed_once(lambda: pad(spoilt, 1, 1)), found.tally.tested.astype(size.dtype)

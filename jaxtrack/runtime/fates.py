@@ -41,9 +41,8 @@ def fates_of_hits(run: Runner, workings: list[Workings]) -> Fates:
 def _in_block(workings: Any) -> Fates:
     kept, members, faults, cells = workings
     rank = np.maximum(kept.cumsum(0) - 1, 0)
-    outliers, breaks = (
-        kept & np.take_along_axis(x, rank, 0) for x in faults or (kept & False,) * 2
-    )
+    faults = faults or (kept & False,) * 2
+    outliers, breaks = (kept & np.take_along_axis(x, rank, 0) for x in faults)
     sizes, weight, factor, marks = members.astype(int), np.ones(kept.shape), 1.0, 0
     if cells is None:
         kept = kept & ~outliers

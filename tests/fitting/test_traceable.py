@@ -168,3 +168,15 @@ def test_a_thick_layer_close_behind_a_thin_one_keeps_its_hit():
         Rows(jnp.asarray(stack.z)[:, None], jnp.array([3])), jax.device_put(stack)
     )
     assert list(layer[:, 0]) == [0, 1, 2] and not off_plane.any()
+
+
+@pytest.mark.slow
+def test_long_pixels_are_fitted_together_in_float32_too():
+    sigma = np.tile([[0.002, 0.1], [0.1, 0.002]], (10, 1))
+    stack = jt.Detector.stack(z=np.arange(20.0), thickness=0.05, material="silicon", sigma=sigma)
+    tracks = jt.simulate(stack, 300, tracks=20, seed=1, particle="muon", model="paper")
+    options = {"particle": "muon", "model": "paper"}
+    single = jax.vmap(lambda x: jt.estimate_momentum(x, stack, precision="float32", **options))
+    p = jax.jit(single)(np.array(list(tracks)))
+    np.testing.assert_allclose(p, jt.fit(tracks, stack, **options).p, rtol=0.01)
+    assert np.median(p) == pytest.approx(300, rel=0.15)

@@ -68,12 +68,33 @@ def test_it_equals_fit_in_a_stack(hits, gradient):
     np.testing.assert_allclose(gradient(hits, STACK)[1], fit.p, rtol=1e-3)
 
 
-def test_it_equals_fit_in_a_bulk_with_bunching():
-    hits = batch(ARGON, 130.0, good=40)
+def central_difference(hits, detector):
+    """Of each track's ln p from `fit`, in ln sigma, with a step that crosses any roughness."""
+    more, less = (jt.fit(hits, detector.replace(sigma=detector.sigma * x)).p for x in (1.01, 0.99))
+    with np.errstate(invalid="ignore"):
+        return np.log(more / less) / 0.02
+
+
+def test_in_a_bulk_it_equals_fit_and_has_its_summed_gradient():
+    hits = batch(ARGON, 130.0, good=100)
     fit = jt.fit(hits, ARGON)
-    assert np.isfinite(fit.p).sum() > 30 and fit.n_stray[0] == 1
-    p = jit(jax.vmap(lambda track: momentum(track, ARGON, bunching=True)))(hits)
-    np.testing.assert_allclose(p, fit.p, rtol=1e-3)
+    assert np.isfinite(fit.p).sum() > 90 and fit.n_stray[0] == 1
+
+    def log_momentum(factor, track):
+        return jnp.log(momentum(track, ARGON.replace(sigma=ARGON.sigma * factor), bunching=True))
+
+    log_p, slope = jit(jax.vmap(jax.value_and_grad(log_momentum), (None, 0)))(1.0, hits)
+    np.testing.assert_allclose(np.exp(log_p), fit.p, rtol=1e-3)
+    measured = np.isfinite(fit.p_high)
+    expected = central_difference(hits, ARGON)[measured].sum()
+    assert abs(expected) > 1 and slope[measured].sum() == pytest.approx(expected, rel=0.02)
+
+
+def test_in_a_stack_the_summed_gradient_is_that_of_fit(hits, gradient):
+    many = batch(STACK, 150.0, good=15 * len(hits))[:-4]
+    slopes = [gradient(some, STACK)[0][1].sigma for some in np.split(many, 15)]
+    expected = np.nansum(central_difference(many, STACK))
+    assert abs(expected) > 1 and np.sum(slopes * STACK.sigma) == pytest.approx(expected, rel=0.02)
 
 
 def test_gradients_match_finite_differences_beside_bad_tracks(hits, gradient):
