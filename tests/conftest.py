@@ -23,10 +23,12 @@ def x64():
         yield
 
 
-@pytest.fixture
-def many_tracks(monkeypatch):
-    """Compile the fit well, for a test that runs it on enough tracks to repay that."""
-    monkeypatch.setitem(xla.CPU_OPTIONS, "xla_backend_optimization_level", 1)
+@pytest.fixture(scope="module")
+def many_tracks():
+    """Compile the fit well, for tests that run it on enough tracks to repay that."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(xla.CPU_OPTIONS, "xla_backend_optimization_level", 1)
+        yield
 
 
 def xla_accepts(flag):

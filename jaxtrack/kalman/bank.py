@@ -6,8 +6,8 @@ weight back to the calm one, and takes in the events that happen there. Merging 
 the covariance, and Bayes's rule weighs the filters (Blom and Bar-Shalom, IEEE Trans. Autom.
 Control 33 (1988) 780). No choice is made, so the likelihood is smooth in all that it is given.
 
-Arrays are (views or 1, filters, *batch), and the calm filter comes first. The views share the
-weights, as one scatter bends them both.
+Arrays are (views or 1, filters, trials, tracks), and the calm filter comes first. The views share
+the weights, as one scatter bends them both.
 """
 
 from collections.abc import Callable

@@ -14,7 +14,7 @@ from jaxtrack.io import write_tracks
 from jaxtrack.tables.convert import as_tracks
 from tests.fitting.samples import scores
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("many_tracks")]
 
 SIGMA, CORRELATION = np.array([0.04, 0.1, 0.15]), 0.5
 

@@ -56,12 +56,12 @@ def test_it_is_steady_under_rounding_where_the_curve_is_nearly_level():
 
 def test_a_nan_gives_no_peak():
     def curve(place):
-        smooth = -(((place - 5) / 0.2) ** 2) / 2
+        smooth = -(((place - 5) / 0.22) ** 2) / 2
         hole = jnp.where(place > 5.1, jnp.nan, smooth)
         return jnp.choose(jnp.arange(3), [smooth, smooth * jnp.nan, hole], mode="clip")
 
     found = np.array(jit(lambda: from_trials(curve, 3))()[:3])
-    np.testing.assert_allclose(found[:, 0], [5, 4.8, 5.2], atol=1e-6)
+    np.testing.assert_allclose(found[:, 0], [5, 4.78, 5.22], atol=1e-6)
     assert np.isnan(found[:, 1:]).all()
 
 

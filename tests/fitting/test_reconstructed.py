@@ -11,7 +11,11 @@ import jaxtrack as jt
 from scripts import distortions
 from tests.fitting.samples import DATA, geant4, scores
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxtrack.InputWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.usefixtures("many_tracks"),
+    pytest.mark.filterwarnings("ignore::jaxtrack.InputWarning"),
+]
 
 
 @pytest.fixture(scope="module")

@@ -193,14 +193,15 @@ def test_the_residuals_of_leaving_each_measurement_out(size):
 
 def test_a_bank_of_equal_filters(size):
     def run(sites):
-        space, chances = state_space(size, sites), jnp.array([0.7, 0.2, 0.1])[None, :, None]
+        space = state_space(size, sites)
+        chances, release = jnp.array([[0.7, 0.2, 0.1], [1, 0.3, 1]]).reshape(2, 1, 3, 1, 1)
 
         def events(index):
             step = space.step(row(space.rows, index), STRENGTH + 0 * chances)
-            return bank.Events(chances, jnp.array([1, 0.3, 1])[None, :, None], lambda _: step)
+            return bank.Events(chances, release, lambda _: step)
 
-        return sum(bank.log_likelihood(space, events, SITES + PADDING - 1)[:2])
+        return sum(bank.log_likelihood(space, events, SITES + PADDING - 1)[:2])[0]
 
-    found = compiled(run, axes=2)
+    found = compiled(run, axes=3)
     expected = [dense.log_likelihood() for dense in dense_tracks(size)]
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-9)

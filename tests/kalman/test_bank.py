@@ -18,13 +18,13 @@ KICKS = np.array([1, 4, 20, 200, 5000])
 
 
 def of_filters(values):
-    return jnp.reshape(jnp.asarray(values, float), (1, -1, 1))
+    return jnp.reshape(jnp.asarray(values, float), (1, -1, 1, 1))
 
 
 @jax.jit
 def filtered(series, strength, kicks, errors):
     """Each filter's event has these factors on the variances of a kick, and of a hit's error."""
-    space = series.for_trials().state_space()
+    space = series.for_trials().for_trials().state_space()
     release = jnp.where(of_filters(kicks) > 1, 0.2, 1.0)
 
     def events(index):
@@ -36,7 +36,7 @@ def filtered(series, strength, kicks, errors):
         return bank.Events(of_filters(CHANCES), release, step)
 
     value, constant, _ = bank.log_likelihood(space, events, len(series.steps.length))
-    return (value + constant)[0]
+    return (value + constant)[0, 0]
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.5])
