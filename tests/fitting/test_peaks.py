@@ -51,7 +51,8 @@ def test_it_is_steady_under_rounding_where_the_curve_is_nearly_level():
 
         return from_trials(curve, 5000).log_p
 
-    assert np.max(abs(found(1e-5) - found(0.0))) < 0.02
+    error = 1 / (1.5 * np.sqrt(2 * depth))
+    assert np.max(abs(found(1e-5) - found(0.0)) / error) < 0.05
 
 
 def test_a_nan_gives_no_peak():

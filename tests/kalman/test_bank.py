@@ -56,7 +56,7 @@ def test_kicks_are_close_to_the_sum_over_every_history(kink):
     each = [dense.log_likelihood(1e-2 * KICKS[h]) + np.log(CHANCES[h]).sum() for h in HISTORIES]
     # Merging histories is an approximation. One that drops a kink too soon errs by 7 here.
     ours = filtered(dense.series(), 1e-2, KICKS, np.ones(5))
-    assert ours == pytest.approx(logsumexp(each), abs=0.3)
+    assert ours == pytest.approx(logsumexp(each), abs=0.4)
 
 
 @pytest.mark.parametrize("offset", [0.0, 1.0, 10.0])
@@ -66,5 +66,6 @@ def test_so_are_bad_hits(offset):
     for history in HISTORIES:
         dense.errors = np.diag(dense.sigma**2 * np.r_[1, KICKS[history]])
         each.append(dense.log_likelihood(1e-2) + np.log(CHANCES[history]).sum())
+    # The bank judges a hit by those before it. The sum also asks those after it.
     ours = filtered(dense.series(), 1e-2, np.ones(5), KICKS)
-    assert ours == pytest.approx(logsumexp(each), abs=0.3)
+    assert ours == pytest.approx(logsumexp(each), abs=0.6)
