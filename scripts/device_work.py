@@ -85,7 +85,7 @@ def steps_in_one_block(fit: Callable[[], Any], tracks: int) -> list[int]:
         calls.append(sum(steps))
         return result
 
-    as_on_a_gpu = patch.multiple(running, width_for=lambda *_, **__: tracks, ESTIMATOR=counted)
+    as_on_a_gpu = patch.multiple(running, width_for=lambda *_, **__: 2 * tracks, ESTIMATOR=counted)
     one_piece = patch.object(Tracks, "pieces", lambda self, _: [self])
     with as_on_a_gpu, on_one_core(), one_piece, counted_loops(steps):
         fit()

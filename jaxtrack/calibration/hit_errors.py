@@ -141,8 +141,17 @@ def _in_a_bulk(tracks: Tracks, settings: Settings, step: Callable[[], None]) -> 
         few.centre(settings.detector)
         chi2 = (few.result.numbers.chi2 / np.maximum(few.result.ndf, 1))[few.usable]
         values[errors.SCATTER] = np.log(np.median(chi2) + 1e-6) / 2
+        # Cells only approximate how errors correlate, and would bias what dense hits show exactly.
+        if np.mean(few(settings.detector).scatter != 0) > 0.5:
+            few.only_scatter = marginal.only_scatter = True
+            free.remove(errors.NOISE)
         values, *_, curvature = _settled(few, errors, values, free, step)
     found = own = _settled(marginal, errors, values, free, step, curvature)
+    if marginal.only_scatter:
+        marginal.only_scatter = False
+        last = _settled(marginal, errors, own.values, [errors.NOISE], step)
+        covariance, response = own.covariance + last.covariance, own.response + last.response
+        found = own = last._replace(covariance=covariance, response=response)
     has_cells = get_model(settings.model).energy_loss  # the paper knows each hit's own error alone
 
     if has_cells and (power := _shared_power(marginal, errors, own.values, step)) is not None:

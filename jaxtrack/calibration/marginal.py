@@ -22,9 +22,10 @@ _MOVED = 0.3  # in ln p: momenta that move further need other trials
 
 
 class Evaluation(NamedTuple):
-    """For each track: its ln L, and the mean and the rms of its ln p at the first hit."""
+    """For each track: its ln L, that of its scatter, and the mean and the rms of its ln p."""
 
     log_likelihood: np.ndarray
+    scatter: np.ndarray
     log_p: np.ndarray
     width: np.ndarray
 
@@ -34,11 +35,13 @@ class Marginal:
 
     Attributes:
         result, usable: the fit with the errors of the last `centre`, and the tracks that have one.
+        only_scatter: whether to leave out all but the scatter from hit to hit within cells.
     """
 
     def __init__(self, tracks: Tracks, settings: Settings, **options: Any) -> None:
         self.run = Runner(tracks, settings, isotropic=False, **options)
         self._blocks = [self.run.block(lanes) for _, lanes in self.run.tasks]
+        self.only_scatter = False
 
     def centre(self, detector: Detector) -> None:
         """Choose the trials that suit these errors. Only evaluations since then compare."""
@@ -63,10 +66,12 @@ class Marginal:
     def __call__(self, detector: Detector) -> Evaluation:
         def wanted(found: Estimate) -> Any:
             assert found.at_trials is not None
-            return *found.at_trials[:2], np.asarray(found.workings.kept).sum(0)
+            points, cells = np.asarray(found.workings.kept).sum(0), found.workings.cells
+            scatter = cells.scatter.log_likelihood if cells else 0 * points
+            return *found.at_trials[:2], points, scatter
 
         found = self.run.run(wanted, detector, self._trials, self._blocks)
-        p, curves, points = (x[..., self.usable] for x in found)
+        p, curves, points, scatter = (x[..., self.usable] for x in found)
         with np.errstate(invalid="ignore", divide="ignore"):
             curves = logsumexp(curves, axis=0) if len(curves) > 1 else curves[0]
             now = np.log(p[0]), curves, points
@@ -75,9 +80,11 @@ class Marginal:
         same = (points == self._first[2]) & np.isfinite((now[0] + curves).sum(0))
         log_p, curves = (np.where(same, x, y) for x, y in zip(now[:2], self._first, strict=False))
         each, self._spectrum, _ = best_spectrum(curves, self._spectrum)
+        each = (scatter := np.nan_to_num(scatter)) + (0 if self.only_scatter else each)
         weight = np.exp(curves - curves.max(0))
         weight /= weight.sum(0)
         mean = (weight * log_p).sum(0)
         self._log_p = [*self._log_p[:1], mean] if self._log_p else [mean, mean]
         # The straggling of a range keeps any momentum from being better than 2%.
-        return Evaluation(each, mean, np.sqrt((weight * (log_p - mean) ** 2).sum(0) + 0.02**2))
+        width = np.sqrt((weight * (log_p - mean) ** 2).sum(0) + 0.02**2)
+        return Evaluation(each, scatter, mean, width)

@@ -13,17 +13,8 @@ from jaxtrack._version import __version__
 from jaxtrack.errors import InputError, InputWarning
 from jaxtrack.runtime.cache import keep_compiled_code
 
-COMMANDS: tuple[str, ...] = (
-    "fit",
-    "inspect",
-    "example",
-    "plot",
-    "simulate",
-    "resolution",
-    "calibrate",
-    "design",
-    "detectors",
-)
+_ON_TRACKS = "fit", "inspect", "example", "plot"
+COMMANDS = *_ON_TRACKS, "simulate", "resolution", "calibrate", "design", "detectors"
 
 
 class Commands(click.Group):

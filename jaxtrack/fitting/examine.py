@@ -192,12 +192,8 @@ def examine_with(given: Tracks, settings: Settings) -> Examination:
     breaks = _breaks(used.points[keep], np.flatnonzero(after_break[keep]), estimate.workings)
     kept = used.keep_hits(keep)
     segment = np.cumsum(np.isin(np.arange(len(weights)), breaks), dtype=np.int32)
-    found, n = _states(
-        replace(kept, hit_columns=kept.hit_columns | {"segment": segment}),
-        settings,
-        weights,
-        estimate,
-    )
+    broken = replace(kept, hit_columns=kept.hit_columns | {"segment": segment})
+    found, n = _states(broken, settings, weights, estimate)
 
     order = axis_order(given)
     places = found.points[:n, order]
@@ -220,6 +216,7 @@ def examine_with(given: Tracks, settings: Settings) -> Examination:
         hit = found.hits.position[:n]
         hit = hit + unmeasured * ((places - hit) * unmeasured).sum(1, keepdims=True)
     goodness = estimate.result.numbers.goodness
+    slopes = None if found.slope_pulls is None else _slopes(found.hits, given.views)[:n, order[:2]]
     return Examination(
         fit=fit,
         hits=hit,
@@ -236,9 +233,7 @@ def examine_with(given: Tracks, settings: Settings) -> Examination:
         breaks=breaks,
         spectrum=None if goodness is None else Spectrum(*np.array(goodness[-2:])[..., 0]),
         unmeasured=unmeasured,
-        slopes=None
-        if found.slope_pulls is None
-        else _slopes(found.hits, given.views)[:n, order[:2]],
+        slopes=slopes,
         slope_pulls=None if found.slope_pulls is None else found.slope_pulls[:n],
     )
 

@@ -192,10 +192,8 @@ def fit_columns(given: Tracks, settings: Settings, *, singly: bool = False) -> C
 
 def _fit_piece(piece: Tracks, settings: Settings, singly: bool) -> Columns:
     if not len(piece):  # it takes its columns from one track without hits
-        p_true, stops = (
-            x if x is None else np.ones(1, x.dtype) for x in (piece.p_true, piece.stops)
-        )
-        one = replace(piece, offsets=np.zeros(2, np.int64), keys={}, p_true=p_true, stops=stops)
+        own: Any = [x if x is None else np.ones(1, x.dtype) for x in (piece.p_true, piece.stops)]
+        one = replace(piece, offsets=np.zeros(2, np.int64), keys={}, p_true=own[0], stops=own[1])
         columns = _fit_piece(one, settings, singly).items()
         return with_keys(piece.keys, {name: x[:0] for name, x in columns if name != "track_id"})
     return rows_of(piece, Runner(cleaned(piece, settings), settings, singly=singly))

@@ -108,7 +108,7 @@ def _of_hits(
 ) -> Trajectory:
     """Add the scatter of hits within their cells, and the path beyond the end cells' middles."""
     assert track.cells is not None and track.overhang is not None
-    path, scatter = track.path, track.cells.scatter
+    path, scatter = track.path, track.cells.hits.scatter
     rate = strength * path.radiation_lengths / path.length
     mean_rate = (rate * path.length).sum((0, 1)) / of_cells.length
     within = options.views * (of_cells.n_hits - cells)

@@ -111,7 +111,6 @@ def _at_trials(
 
     def found() -> AtTrials:
         value, added = curve_at(options, posterior, fit, trials)
-        value += 0 if track.cells is None else track.cells.scatter.log_likelihood
         return AtTrials(posterior.momenta(jnp.clip(trials, *fit.limits))[1], value, added)
 
     return jax.lax.cond(block.asked.any(), found, lambda: AtTrials(*(0 * trials,) * 3))

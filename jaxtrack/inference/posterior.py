@@ -71,7 +71,7 @@ class Posterior(NamedTuple):
 
         It is in float32, unless the views are coupled, and the momentum changes every few steps.
         """
-        precision = "float32" if self.path.coordinates is None else "float64"
+        precision = "float32" if self.path.coordinates is None else self.path.length.dtype.name
         (path, slowing), steps = as_precision(self, precision), len(self.path.length)
         if slowing.remaining is not None:
             padding = [(0, -steps % _STRIDE)] + [(0, 0)] * (path.valid.ndim - 1)

@@ -16,6 +16,7 @@ from jaxtrack.measurements.hits import SMALLEST_ERROR, FlatHits, Hits, RawHits
 from jaxtrack.measurements.path import Path
 from jaxtrack.measurements.rows import Rows, compacted, taken
 from jaxtrack.measurements.stack_hits import stack_hits
+from jaxtrack.measurements.strays import far_strays
 from jaxtrack.measurements.turning_back import left_out
 from jaxtrack.measurements.unroll import Frames
 from jaxtrack.measurements.vectors import added
@@ -125,7 +126,7 @@ def single_hits(
 
 
 def _followed(options: Options, setup: Setup, points: Rows[Hits], status: Array) -> Prepared:
-    """Unroll the points, without those that make a track double back if the rest is in order."""
+    """Unroll the points, without far strays, or what makes an orderly track double back."""
 
     @jax.jit  # so that it is traced only once
     def unrolled(arguments: Any) -> Any:
@@ -143,12 +144,17 @@ def _followed(options: Options, setup: Setup, points: Rows[Hits], status: Array)
         result, (places, turns_back) = unrolled((detector, still, kept))
         hits, turns_back = result[1], turns_back & (status == Status.ok)
         in_space = Rows(hits.values._replace(position=places), hits.n)
+        strays, backward = kept & False, setup.hypotheses.backward
+        if options.model.tails and not options.bunching:  # cells have left theirs out
+            strays = far_strays(in_space, result[0].radiation_lengths[:, 0], backward)
 
         def mended() -> tuple[Array, Array]:
-            dropped, cut = left_out(in_space, turns_back, setup.hypotheses.backward)
-            return taken(dropped, running_sum(kept.astype(jnp.int32)) - 1) & kept, cut
+            others = turns_back & ~strays.any(0)
+            dropped, cut = left_out(in_space, others, backward)
+            return taken(dropped | strays, running_sum(kept.astype(jnp.int32)) - 1) & kept, cut
 
-        dropped, cut = jax.lax.cond(turns_back.any(), mended, lambda: (kept & False, status < 0))
+        is_needed = turns_back.any() | strays.any()
+        dropped, cut = jax.lax.cond(is_needed, mended, lambda: (kept & False, status < 0))
         again = dropped.any() & (number + 1 < _UNROLLINGS)
         return number + 1, again, kept, dropped, cut_short | cut, turns_back.any(0), result
 

@@ -1,7 +1,7 @@
 """What all tracks of a fit share: the choices fixed at compilation, and the numbers."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -67,17 +67,8 @@ class Options:
         coupled = views == 2 and detector.couples_views
         if coupled and detector.strips and precision != "float64":
             raise InputError("Strips need precision='float64'.")
-        correlated = not coupled and is_correlated(detector)
-        materials = materials_of(detector)
-        return cls(
-            model,
-            views,
-            materials,
-            detector.is_bulk,
-            correlated=correlated,
-            coupled=coupled,
-            precision=precision,
-        )
+        kind = cls(model, views, materials_of(detector), detector.is_bulk, precision=precision)
+        return replace(kind, correlated=not coupled and is_correlated(detector), coupled=coupled)
 
     def rounded(self, arrays: T) -> T:
         """For the passes that are repeated. The rest stays in float64, so that a long track far

@@ -24,6 +24,7 @@ TRUST = 0.9
 _BAD_CELL, _BAD_HIT, _WILD_HIT = (0.01, 16.0), (1e-3, 64.0), (2.5e-4, 4096.0)
 _STEPS_IN_A_CM, _STEP_IN_A_GAP, _STEP_SIZE = 1e-3, 0.1, 0.1  # two chances; a share of the path
 _MEMORY = 4.0  # scattering lengths for which an event has its own filter
+_LEAK = 1e-3  # of a bad hit's weight, so that the next event starts from there if it is certain
 _LUMP = 0.7  # scattering lengths: kicks that are closer than this show only as their sum
 # The score's skewness puts the median of the maximum-likelihood variance too low. Adding its third
 # cumulant over six times its variance undoes that (Kenne Pagui, Salvan and Sartori, 2017). In ln s
@@ -50,12 +51,16 @@ def with_tails(
     (path, slowing), mixture = posterior, options.model.tails
     assert mixture is not None
     momentum, mass = slowing.by_step(jnp.exp(log_p))[0], slowing.tables[0].mass
-    # The filters are the calm one, four for kicks, those for bad points, and one for steps.
+    # The filters are the calm one, four for kicks, and those for bad points. The last is for steps
+    # in a bulk. In a stack it follows a bad hit for one more step, as that looks like a kick.
     bad = [_BAD_HIT if path.counts is None else _BAD_CELL] + [_WILD_HIT] * (not options.is_bulk)
     bad, may_step = bad * faults, options.is_bulk and faults
-    factors = [1] * 5 + [x for _, x in bad] + [1] * may_step
+    factors = [1] * 5 + [x for _, x in bad] + [1] * faults
+    doubted = 0 if options.is_bulk else len(bad)
     factor = np.array(factors, log_p.dtype).reshape(1, -1, 1, 1)
     kind = np.arange(factor.size).reshape(factor.shape)
+    fixed = (kind == 0) + (factor > 1) * (_LEAK if doubted else 1)  # releases, where they are
+    fixed = np.where(doubted and kind == kind.max(), 1, fixed).astype(factor.dtype)
     series = path.per_step().series().for_trials().for_trials()
     space = series.with_first_errors_times(factor).state_space()
 
@@ -86,26 +91,28 @@ def with_tails(
 
         def filters() -> Any:
             hard = [weight / lump for weight in law.weights[1:]]
-            others = [chance + 0 * x for chance, _ in bad] + [stepping[0] + 0 * x] * may_step
+            others = [y + 0 * x for y, _ in bad] + [may_step * stepping[0] + 0 * x] * faults
             none = 1 - sum(hard)
             chance = [none * (1 - sum(others)), *hard, *(none * y for y in others)]
             extra = [v - law.variances[0] for v in law.variances] + [0 * x] * len(others)
             # A long step shows a kick at once, unless it ends on a strip, which sees only a part.
             shown = x / (2 + 2 * x) if options.coupled else x + jnp.minimum(x, 10) ** 6 / 2
-            release = jnp.where((kind == 0) | (factor > 1), 1, shown / (shown + _MEMORY))
-            return chance, extra, release
+            return chance, extra, jnp.where(fixed > 0, fixed, shown / (shown + _MEMORY))
 
         *each_filter, release = computed_once(filters)
         chance, extra = computed_once(lambda: [jnp.concatenate(x, 1) for x in each_filter])
 
         def step(fresh: Any) -> Step:
-            now = own.with_errors_times(factor)
+            # The second hit does not go wild together with the first, as no line would be left.
+            is_second = isinstance(index, int)
+            now = own.with_errors_times(np.where(is_second & (factor == _WILD_HIT[1]), 1, factor))
             if may_step:
                 jump = jnp.where(kind == kind.max(), fresh * stepping[1], 0)
                 now = now._replace(jump=jump if own.jump is None else own.jump + jump)
             return space.step(now, computed_once(lambda: calm + fresh * extra))
 
-        return bank.Events(chance, release, step, (valid * calm**2 / (matter + 1e-20))[0, 0])
+        square = (valid * calm**2 / (matter + 1e-20))[0, 0]
+        return bank.Events(chance, release, step, square, doubted)
 
     longest = len(path.length) if options.differentiable else steps.max().astype(jnp.int32)
     value, constant, squares = bank.log_likelihood(space, events, longest)

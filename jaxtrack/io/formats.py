@@ -10,17 +10,8 @@ from jaxtrack.errors import InputError, InputWarning, unknown
 from jaxtrack.io.source import Accept, PathLike, Source, Tables
 from jaxtrack.tables.columns import listing
 
-SUFFIXES = {
-    ".csv": "text",
-    ".parquet": "parquet",
-    ".pq": "parquet",
-    ".h5": "hdf5",
-    ".hdf5": "hdf5",
-    ".hdf": "hdf5",
-    ".root": "root",
-    ".npz": "npz",
-    ".npy": "npz",
-}
+_ENDINGS = {"parquet": "parquet pq", "hdf5": "h5 hdf5 hdf", "root": "root", "npz": "npz npy"}
+SUFFIXES = {".csv": "text"} | {f".{x}": kind for kind in _ENDINGS for x in _ENDINGS[kind].split()}
 _SIGNATURES = {
     b"PAR1": "parquet",
     b"root\0": "root",

@@ -190,16 +190,8 @@ def plan_parts(
         only = None
         if layout.flat and hits != end - first:
             only = tuple(key[group].to_numpy(zero_copy_only=False).copy() for key in spans.keys)
-        parts.append(
-            replace(
-                part,
-                hits=hits,
-                rows=(first, end),
-                place=(starts[place], rows[place]),
-                only=only,
-                last=group.stop == len(spans.hits),
-            )
-        )
+        at, last = (starts[place], rows[place]), group.stop == len(spans.hits)
+        parts.append(replace(part, hits=hits, rows=(first, end), place=at, only=only, last=last))
     return parts or [part]
 
 

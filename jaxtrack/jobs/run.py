@@ -14,16 +14,9 @@ from jaxtrack.fitting.result import Columns
 from jaxtrack.fitting.summary import Summary
 from jaxtrack.io import Part
 from jaxtrack.io.formats import split_name
+from jaxtrack.jobs import store
 from jaxtrack.jobs.rows import Header, batches
-from jaxtrack.jobs.store import (
-    DETECTOR,
-    FILE,
-    HIT_ERRORS,
-    VERSION,
-    Store,
-    holds_parts,
-    remove_store,
-)
+from jaxtrack.jobs.store import Store, holds_parts, remove_store
 from jaxtrack.jobs.work import Fitted, Inputs, Workers, read_part
 from jaxtrack.runtime.settings import Settings
 from jaxtrack.tracks.container import Tracks
@@ -136,12 +129,12 @@ class Run:
         record = settings.record()
         options = {"columns": self.inputs.columns, "units": self.inputs.units} | record
         return {
-            VERSION: __version__,
+            store.VERSION: __version__,
             "the list of input files": self.inputs.files,
-            HIT_ERRORS: options.pop("hit_errors"),
-            DETECTOR: options.pop("detector"),
+            store.HIT_ERRORS: options.pop("hit_errors"),
+            store.DETECTOR: options.pop("detector"),
             **{f"the option --{name}": value for name, value in options.items()},
-            **{FILE + path: parts for path, parts in files.items()},
+            **{store.FILE + path: parts for path, parts in files.items()},
         }
 
 

@@ -21,7 +21,7 @@ from jax import Array
 from jaxtrack.kalman import matrices as m
 from jaxtrack.kalman.filter import LOG_2PI, StateSpace
 from jaxtrack.kalman.step import Innovation, Measurement, State, Step, advance, measure
-from jaxtrack.numerics import computed_once, log
+from jaxtrack.numerics import choose, computed_once, log
 
 
 class Events(NamedTuple):
@@ -32,12 +32,15 @@ class Events(NamedTuple):
         release: the share of its weight that each filter gives to the calm one, whose own is 1.
         step: makes the `Step`, given the share of each filter in which its event happens now.
         tally: anything that the caller wants summed over the steps.
+        doubted: so many filters before the last are for a bad site, which only the next site tells
+            from a kick. All that they do not release goes to the last, whose chance is 0.
     """
 
     chance: Array
     release: Array
     step: Callable[[Any], Step]
     tally: Any = 0.0
+    doubted: int = 0
 
 
 class Weighed(NamedTuple):
@@ -65,7 +68,7 @@ def log_likelihood(
     def visit(index: Any, carry: Any) -> Any:
         states, belief, sums = carry
         now = events(index)
-        calm, belief, fresh = _interaction(states, belief, now)
+        states, calm, belief, fresh = _interaction(states, belief, now)
         step = now.step(fresh)
         states, innovations = advance(computed_once(lambda: _mixed(states, calm, fresh)), step)
         belief, evidence, constant = _reweighted(belief, step.measurements, innovations)
@@ -85,20 +88,32 @@ def log_likelihood(
     return Weighed(value[0, 0], constant[0, 0], tally)
 
 
-def _interaction(states: State, belief: Array, events: Events) -> tuple[State, Array, Array]:
-    """The calm state, each filter's prior weight, and the share of it that starts from there."""
+def _interaction(states: State, belief: Array, events: Events) -> tuple[State, State, Array, Array]:
+    """The states, the calm one, each filter's prior weight, and its share that starts there."""
     released = belief * events.release
-    weight = computed_once(lambda: _over_filters(released))
-    share = computed_once(lambda: released * (1 / weight))
+    (calm, weight), kept = _merged(states, released), belief - released
+    kind = np.arange(belief.shape[1]).reshape(-1, *[1] * (belief.ndim - 2))
+    if events.doubted:
+        each = State(*states[:2]), kept
+        bad = _merged(*jax.tree.map(lambda x: x[:, -1 - events.doubted : -1], each))
+        own, kept = choose(kind == kind.max(), bad, each)
+        kept *= (kind == kind.max()) | (kind < kind.max() - events.doubted)
+        states = own._replace(diffuse=states.diffuse)
+    new = events.chance * jnp.where(kind == 0, weight, 1)
+    prior = new + kept * events.chance[:, :1]
+    return states, calm, *computed_once(lambda: (prior, new / prior))
+
+
+def _merged(states: State, weights: Array) -> tuple[State, Array]:
+    """One Gaussian with the mean and the covariance of these, and their total weight."""
+    weight = computed_once(lambda: _over_filters(weights))
+    share = computed_once(lambda: weights * (1 / weight))
     centre = computed_once(lambda: tuple(_over_filters(share * x) for x in states.mean))
     spread = _spread(states, tuple(x - y for x, y in zip(states.mean, centre, strict=True)))
     covariance = jax.tree.map(
         lambda own, between: _over_filters(share * (own + between)), states.covariance, spread
     )
-    is_calm = np.arange(belief.shape[1]).reshape(-1, *[1] * (belief.ndim - 2)) == 0
-    new = events.chance * jnp.where(is_calm, weight, 1)
-    prior = new + (belief - released) * events.chance[:, :1]
-    return computed_once(lambda: (State(centre, covariance), prior, new / prior))
+    return computed_once(lambda: State(centre, covariance)), weight
 
 
 def _mixed(states: State, calm: State, fresh: Array) -> State:

@@ -149,7 +149,7 @@ def bunches(hits: FlatHits, edges: Array, most: Any, usual: Survey, sigma: Array
         errors = None if here[1] is None else scaled(weight**2, here[1])
         terms = good.astype(dtype), weight, scaled(weight, here[0]), weight * dot(across, across)
 
-        tested = good & (index > 1) & (index < hits.n - 2)
+        tested = inside & (index > 1) & (index < hits.n - 2)
         far = tuple(x + 2 * y + z for x, y, z in zip(left[0], middle[0], right[0], strict=True))
         near = _weighed(middle[0], tuple(sigma**2), before, here, after)
         mark = jnp.left_shift(1, j >> halvings).astype(jnp.int32)

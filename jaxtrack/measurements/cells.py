@@ -43,14 +43,13 @@ class HitsInCells(NamedTuple):
         edges: the first hit of each bunch, and the end of the last.
         marks, weights: each bunch's strays, as in `Tally`, and the share of weight that it kept.
         per_cell: how many bunches make a cell.
-        factor: as in `Scatter`.
     """
 
     edges: Int[Array, "edges tracks"]
     marks: Int[Array, "bunches tracks"]
     weights: Float[Array, "bunches tracks"]
     per_cell: Int[Array, " tracks"]
-    factor: Float[Array, " tracks"]
+    scatter: Scatter
 
 
 class Cells(NamedTuple):
@@ -58,7 +57,6 @@ class Cells(NamedTuple):
 
     points: Rows[Hits]
     ends: Int[Array, "cells 2 tracks"]
-    scatter: Scatter
     hits: HitsInCells
 
 
@@ -110,8 +108,8 @@ def cells_of(
     points = as_precision(points, wide.name)
     if hits.values.module is not None:
         points = points._replace(segment=running_sum(stepped.astype(jnp.int32)))
-    in_cells = HitsInCells(edges, found.tally.marks, weights, per_cell, scatter.factor)
-    return Cells(Rows(points, jnp.minimum(n_cells, hits.n)), ends, scatter, in_cells)
+    in_cells = HitsInCells(edges, found.tally.marks, weights, per_cell, scatter)
+    return Cells(Rows(points, jnp.minimum(n_cells, hits.n)), ends, in_cells)
 
 
 def _means(

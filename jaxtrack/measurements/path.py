@@ -100,20 +100,10 @@ class Path(NamedTuple):
             size, kept = self.shared.at_hits(self.length, self.valid, of_means=of_means)
             first_shared = size[0]
             shared = kept * jnp.sqrt(size[1:] / size[:-1]), size[1:] * (1 - kept**2)
-        steps = Steps(
-            self.length,
-            self.rise,
-            fresh,
-            self.radiation_lengths,
-            self.lever,
-            self.spread,
-            self.valid,
-            autoregression,
-            self.jump,
-            shared,
-            self.blur,
-            *row((self.coordinates, self.slopes), slice(1, None)),
-        )
+        matter = self.radiation_lengths, self.lever, self.spread
+        optional = autoregression, self.jump, shared, self.blur
+        later = row((self.coordinates, self.slopes), slice(1, None))
+        steps = Steps(self.length, self.rise, fresh, *matter, self.valid, *optional, *later)
         readings = row((self.coordinates, self.slopes), 0)
         return Series(self.variance[0], steps, first_shared, *readings)
 
@@ -205,13 +195,8 @@ def trace(
     size = jnp.sqrt(variance.sum(1, keepdims=True) * factor)
     broken = None if segment is None else (segment[1:] != segment[:-1])[:, None]
     path = Path(
-        length,
-        track.rise * valid,
-        track.variance * factor,
-        valid,
-        matter.radiation_lengths,
-        matter.lever * length,
-        matter.spread * length**2,
+        *(length, track.rise * valid, track.variance * factor, valid),
+        *(matter.radiation_lengths, matter.lever * length, matter.spread * length**2),
         jnp.pad(matter.paths, [(1, 1)] + [(0, 0)] * (valid.ndim - 1)),
         detector.correlation * valid if correlated else None,
         size[1:] / size[:-1] if correlated else None,

@@ -27,16 +27,8 @@ def completed(hits: Hits, valid: Array) -> Array:
 
     length = jnp.where(valid > 0, abs(jnp.diff(position[:, 2:], axis=0)), 1)
     usual = (length * valid).sum(0) / valid.sum(0).clip(1) + 1e-12
-    steps = Steps(
-        length,
-        jnp.zeros_like(value[1:]),
-        valid,
-        length / usual,
-        length / 2,
-        length**2 / 12,
-        valid,
-        coordinates=row(readings, slice(1, None)),
-    )
+    matter, later = (length / usual, length / 2, length**2 / 12), row(readings, slice(1, None))
+    steps = Steps(length, jnp.zeros_like(value[1:]), valid, *matter, valid, coordinates=later)
     series = Series(valid[0], steps, first_coordinates=row(readings, 0))
 
     def record(site: Site) -> Array:

@@ -81,22 +81,29 @@ def scatter_of(
     spoilt = (found.tally.marks != 0) | (found.before + found.after > 0)
     spoilt, tested = computed_once(lambda: pad(spoilt, 1, 1)), found.tally.tested.astype(size.dtype)
     sound = (tested > 0) & ~(spoilt[:-2] | spoilt[1:-1] | spoilt[2:])
-    calm = sound & (jax.lax.stop_gradient(weights) > _CALM)
+    # The direction of a tiny bunch comes from the very hits that it tests.
+    calm = sound & (jax.lax.stop_gradient(weights) > _CALM) & (tested >= tested.max(0).clip(0, 3))
 
     def mean(values: Array, where: Array) -> Array:
         return jnp.where(where, values, 0).sum(0) / jnp.where(where, tested, 0).sum(0).clip(1)
 
     half = jnp.where(calm, tested, 0).sum(0) * views / 2 * _INDEPENDENT * dense
-    log_area = mean(tested * log(area if views == 2 else area / y), calm) / views + jnp.log(size)
-    log_area += jnp.log(lags[0] * lags[1]) / 2
+    log_area = mean(tested * log(area if views == 2 else area / y), calm) / views
+    # As a ratio, so that its rounding is small, and differs from track to track.
+    log_area += jnp.log(size * jnp.sqrt(lags[0] * lags[1]) / usual.variance)
     own = jnp.log(mean(near + far, calm) / (2 * views) + 1e-12)
     spread = 0.0 if stated.sigma_spread is None else stated.sigma_spread
     shown = 1 / (1 + (2 * spread) ** 2 * half)
     shift = own + 0.5 / jnp.maximum(half, 1)  # the log of a mean square is low by that much
-    fit = -half * (own + log_area - jnp.log(usual.variance))
+    fit = -half * (own + log_area)
     fit -= (shift**2 * half * shown - jnp.log(shown)) / 2
-    chi2 = jnp.where(sound.any(0), mean(near, sound) / views, 1)
-    response = usual.pitch**3 / (9 * jnp.exp(log_area))
+    # A lone stray does not count, but a bad stretch that is full of them does.
+    around = computed_once(lambda: pad(near / tested.clip(1), 2, 2))
+    near = jnp.where(
+        sound, near, jnp.minimum(near, 2 * tested * jnp.minimum(around[:-4], around[4:]))
+    )
+    chi2 = jnp.where(sound.any(0), mean(near, tested > 0) / views, 1)
+    response = usual.pitch**3 / (9 * jnp.exp(log_area) * usual.variance)
     return Scatter(chi2, response, fit, jnp.exp(shift * (1 - shown)))
 
 

@@ -7,20 +7,9 @@ from matplotlib.axes import Axes
 
 from jaxtrack.errors import InputError
 from jaxtrack.fitting.examine import Examination
+from jaxtrack.plot import style
 from jaxtrack.plot.residuals import draw_spectrum
-from jaxtrack.plot.style import (
-    BLUE,
-    GREEN,
-    GREY,
-    INK,
-    PINK,
-    RED,
-    SKY,
-    Figure,
-    label,
-    new_figure,
-    plain,
-)
+from jaxtrack.plot.style import BLUE, GREEN, GREY, INK, PINK, RED, SKY, Figure, label
 from jaxtrack.plot.track_ids import keys_of, track_name
 from jaxtrack.plot.track_view import (
     from_chord,
@@ -64,7 +53,7 @@ def plot_track(track: Examination) -> Figure:
     _check(track)
     weighted = track.spectrum is not None or (track.weights != 1).any()
     sloped = track.slopes is not None and bool(np.isfinite(track.slopes).any())
-    figure, (whole, posterior, close, pulls, *more) = new_figure(
+    figure, (whole, posterior, close, pulls, *more) = style.new_figure(
         2 + sloped + int(weighted), 2, panel=(5.2, 3.1), width_ratios=(3, 2)
     )
     start, stop = _close_up(track)
@@ -87,7 +76,7 @@ def plot_track(track: Examination) -> Figure:
             draw_spectrum(more[1], [track.spectrum])
             title = f"Spectrum of the residuals: fit probability {track.fit.fit_probability[0]:.2g}"
             more[1].set_title(title, loc="left", fontsize="medium")
-    figure.suptitle(plain(_title(track)))
+    figure.suptitle(style.plain(_title(track)))
     return figure
 
 
@@ -120,7 +109,7 @@ def plot_path(
     """
     _check(track)
     part = _part(track, between)
-    ax = ax or new_figure(panel=(7, 3.4))[1][0]
+    ax = ax or style.new_figure(panel=(7, 3.4))[1][0]
     _draw_path(ax, track, part, top=_BELOW_LEGEND)
     label(ax, _ALONG, _ACROSS, title="Hits and the smoothed path")
     legend = ax.legend(frameon=False, fontsize="small", loc="upper left", ncols=3)
@@ -153,7 +142,7 @@ def plot_pulls(track: Examination, *, ax: Axes | None = None) -> Axes:
     'pull [standard deviations]'
     """
     _check(track)
-    ax = ax or new_figure()[1][0]
+    ax = ax or style.new_figure()[1][0]
     _draw_pulls(ax, track, pulls_by_view(track), "Pulls")
     return ax
 
@@ -182,7 +171,7 @@ def plot_weights(track: Examination, *, ax: Axes | None = None) -> Axes:
     'weight'
     """
     _check(track)
-    ax = ax or new_figure()[1][0]
+    ax = ax or style.new_figure()[1][0]
     along, strays = travelled(track), place_strays(track)[1]
     size = 3.5 if len(along) < 150 else 1.8
     ax.plot(along, track.weights, "o", color=BLUE, ms=size, mew=0, label="hit")
@@ -220,7 +209,7 @@ def plot_posterior(track: Examination, *, ax: Axes | None = None) -> Axes:
     'p at the first hit [MeV/c]'
     """
     _check(track)
-    ax = ax or new_figure()[1][0]
+    ax = ax or style.new_figure()[1][0]
     fit, density = track.fit, np.exp(track.log_posterior)
     p, low, high = fit.p[0], fit.p_low[0], fit.p_high[0]
     true = fit.p_true[0] if "p_true" in fit.columns and fit.p_true[0] > 0 else np.nan

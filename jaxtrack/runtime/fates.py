@@ -47,7 +47,7 @@ def _in_block(workings: Any) -> Fates:
     if cells is None:
         kept = kept & ~outliers
     else:
-        sizes, marks, factor = np.diff(cells.edges, axis=0), cells.marks, cells.factor
+        sizes, marks, factor = np.diff(cells.edges, axis=0), cells.marks, cells.scatter.factor
         cell, place = np.divmod(np.arange(len(sizes))[:, None], cells.per_cell)
         each = kept & ~(outliers & (members == 1)), outliers, breaks
         kept, outliers, breaks = (np.take_along_axis(x, cell.clip(max=len(x) - 1), 0) for x in each)

@@ -15,16 +15,10 @@ from jaxtrack.inference.estimator import Estimate, estimate
 from jaxtrack.inference.preparation import Block
 from jaxtrack.inference.setup import Hypothesis, Options, Setup
 from jaxtrack.physics.models import Model
-from jaxtrack.runtime import xla
+from jaxtrack.runtime import estimating, xla
 from jaxtrack.runtime.blocks import CPU_LANES, HITS_IN_A_LANE, Lanes, blocks, rooms_for, width_for
 from jaxtrack.runtime.devices import find_devices, idle_cores, on_devices
-from jaxtrack.runtime.estimating import (
-    as_estimated,
-    couples_views,
-    options_for,
-    raw_hits,
-    rooms_for_cells,
-)
+from jaxtrack.runtime.estimating import as_estimated, couples_views, options_for, raw_hits
 from jaxtrack.runtime.kernel import Kernel
 from jaxtrack.runtime.settings import Settings
 from jaxtrack.tracks.container import Tracks
@@ -62,7 +56,7 @@ class Runner:
         platform = self.devices[0].platform
         workers = idle_cores() if platform == "cpu" else len(self.devices)
         if self.options.bunching:
-            rooms = rooms_for_cells(self.tracks, self.settings)
+            rooms = estimating.rooms_for_cells(self.tracks, self.settings)
         else:
             rooms = rooms_for(counts, max(detector.n_hits, 1), may_be_shorter=detector.is_bulk)
         kinds = 2 * rooms + couples_views(self.tracks, self.settings)

@@ -16,8 +16,9 @@ from jaxtrack.numerics import SEPARATE_ROUTINE
 
 T = TypeVar("T")
 
-# Reductions that XLA hands to its YNN library cannot be part of a loop nest.
+# A native routine can hold no reduction for XLA's YNN library, and no task for its thread pool.
 CPU_OPTIONS = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",
 }

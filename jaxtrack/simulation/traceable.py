@@ -93,15 +93,9 @@ def simulate_hits(
     noise = jax.random.normal(key, (len(steps.hit), NORMALS), precision)
     correlation = jnp.asarray(detector.correlation, precision)
     readout = readout_of(detector, setup.views)
+    flight = setup, steps, setup.matter(materials), correlation, p, heading
     hits, exists, _, passage = transport(
-        setup,
-        steps,
-        setup.matter(materials),
-        correlation,
-        p,
-        heading,
-        lambda i: (list(noise[i]), []),
-        with_passage=readout is not None,
+        *flight, lambda i: (list(noise[i]), []), with_passage=readout is not None
     )
     points = jnp.stack(hits, axis=-1)
     if detector.shared_sigma is not None:

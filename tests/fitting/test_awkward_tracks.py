@@ -97,7 +97,7 @@ def test_the_momentum_survives(fits, case, tolerance, dropped, stray):
 
 
 @pytest.mark.parametrize(
-    ("case", "breaks", "left_out"), [("step", 1, 0), ("seen_twice", 0, 0), ("bad_stretch", 0, 0)]
+    ("case", "breaks", "left_out"), [("step", 1, 0), ("seen_twice", 0, 20), ("bad_stretch", 0, 0)]
 )
 def test_faults_of_a_reconstruction_are_no_scattering(fits, case, breaks, left_out):
     row = fits[case]

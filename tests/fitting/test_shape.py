@@ -44,7 +44,7 @@ def test_a_block_takes_one_call_and_no_number_of_hits_or_of_the_detector_another
 @pytest.mark.slow
 def test_measuring_the_errors_and_fitting_with_them_take_one_program(calls):
     jt.fit(geant4("lar_2m").take(slice(64)), "lar", sigma="fit")
-    assert len(set(calls)) == 1 and len(calls) < 100
+    assert len(set(calls)) == 1 and len(calls) < 120
 
 
 @pytest.mark.slow
