@@ -29,9 +29,9 @@ _BULK_SAMPLE, _STACK_SAMPLE = (800_000, 512), (80_000, 5000)
 _FIRST_TRACKS = 128  # so few come close, and cheaply
 _ROUNDS = 4  # of choosing the trial momenta, or the cells, and then the errors
 _WORTH_TRYING, _SIGNIFICANT = 0.5, 6.0  # gains in ln L: before the other errors follow, and after
-# The fit's allowance for bad cells passes for noise, so independent errors give a `mean_scale` a
-# little below 1, and correlated ones down to this. Such a factor would make momenta read low.
-_ALLOWED_FOR = 0.7
+# The fit's allowance for bad cells passes for noise. So simulated errors that need no `mean_scale`
+# give the first of these, less the second times their correlation, and momenta would read low.
+_ALLOWED_FOR = 0.95, 0.22
 _LONG_CELLS = (2.0, 4.0)  # in scattering lengths: where an error that hits share is sought
 _CELLS_TO_TRY = (1.5, 2.5, 4.0, 6.0)  # in the same unit, once it has been found
 
@@ -180,7 +180,8 @@ def _in_a_bulk(tracks: Tracks, settings: Settings, step: Callable[[], None]) -> 
 
     def detector(values: np.ndarray) -> Detector:
         own = errors.detector(values)
-        scale = np.clip(1.0, own.mean_scale, own.mean_scale / _ALLOWED_FOR)
+        allowed = _ALLOWED_FOR[0] - _ALLOWED_FOR[1] * max(own.correlation, 0)
+        scale = np.clip(1.0, own.mean_scale, own.mean_scale / allowed)
         return own.replace(**{"mean_scale": np.clip(scale, 0.1, 10)} | unstated)
 
     return _measured(marginal, found, detector)

@@ -16,9 +16,9 @@ from jaxtrack.kalman.step import Step
 from jaxtrack.numerics import computed_once, log, row
 
 FIRST_MODE = 4.73  # the u at which the longest bending mode equals the hit errors in it
-# The bank merges histories, and so takes its curve for sharper than it is: simulated tracks in the
-# three presets have pulls 1.055 wide. The fit multiplies ln L by the inverse square of that.
-TRUST = 0.9
+# The bank merges histories, and so takes its curve for sharper than it is. On simulated tracks, the
+# intervals' coverage asks for a factor of 0.95 on ln L, and the rms of the pulls for 0.9.
+TRUST = 0.93
 # The rest were chosen on Geant4 muons other than those that the manual scores.
 # For each kind of bad point, its chance and the factor on its variance.
 _BAD_CELL, _BAD_HIT, _WILD_HIT = (0.01, 16.0), (1e-3, 64.0), (2.5e-4, 4096.0)
@@ -71,6 +71,7 @@ def with_tails(
     step_chance = jnp.minimum(_STEPS_IN_A_CM * path.length + _STEP_IN_A_GAP * (gap > 0), 0.2)
     stepping = step_chance, (_STEP_SIZE * path.length) ** 2 + gap**2 / 3
     crossed = slowing.paths[1:-1], matter / (matter.sum(0) + 1e-30), matter, path.valid
+    at_end = slowing.strength(jnp.exp(log_p))  # a unit in which no power of s overflows
     each = space.rows, *computed_once(lambda: (crossed, coarse, sharp, stepping))
 
     def events(index: Any) -> bank.Events:
@@ -111,13 +112,13 @@ def with_tails(
                 now = now._replace(jump=jump if own.jump is None else own.jump + jump)
             return space.step(now, computed_once(lambda: calm + fresh * extra))
 
-        square = (valid * calm**2 / (matter + 1e-20))[0, 0]
-        return bank.Events(chance, release, step, square, doubted)
+        fourth = valid * share * (calm / (matter + 1e-20) / at_end) ** 4
+        return bank.Events(chance, release, step, fourth[0, 0], doubted)
 
     longest = len(path.length) if options.differentiable else steps.max().astype(jnp.int32)
-    value, constant, squares = bank.log_likelihood(space, events, longest)
-    # The root mean square of s gives most weight to the steps that change most with log_p.
-    visible = jnp.sqrt(squares / matter.sum(0) + 1e-36) * path.thickness_scale()
+    value, constant, fourths = bank.log_likelihood(space, events, longest)
+    # This mean of s gives most weight to the steps that change most with log_p.
+    visible = jnp.sqrt(jnp.sqrt(fourths + 1e-30)) * at_end * path.thickness_scale()
     return WithTails(value, constant, _CENTRING * log(1 + visible / FIRST_MODE**4))
 
 

@@ -18,7 +18,7 @@ from jaxtrack.numerics import computed_once, log, pad
 # The first two were chosen on Geant4 muons other than those that the manual scores.
 _CHANCE = 1.5  # standard deviations of a bunch's scatter that are no excess
 _SHARED = 3.0  # the variance of a bunch's pull, over the excess that it leaves within the bunch
-_CALM = 0.15  # a bunch that has kept less of its weight says nothing of the usual error
+_CALM = 0.07  # a bunch that has kept less of its weight says nothing of the usual error
 # Second differences overlap. Those at two lags tell as much as this share of independent ones.
 _INDEPENDENT = 1 / 1.36
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxtrack as jt
+from jaxtrack.inference.tails import TRUST
 from jaxtrack.runtime.xla import quick_compilation
 
 pytestmark = [
@@ -139,7 +140,7 @@ def test_the_likelihood_is_the_curve_of_a_fit_with_a_flat_prior(hits):
 
     compiled, p = jit(jax.grad(total, (0, 1), has_aux=True)), seen.p[near]
     (by_hit, by_p), values = compiled(hits, p)
-    assert len(near) > 5 and np.ptp(0.9 * values[0] - seen.log_posterior[near]) < 1e-3
+    assert len(near) > 5 and np.ptp(TRUST * values[0] - seen.log_posterior[near]) < 1e-3
     assert np.isfinite(values[: GOOD + 1]).all() and np.isnan(values[GOOD + 1 :]).all()
     assert np.isfinite(by_hit).all()
     above, below = (compiled(hits, p + step)[1][0] for step in (1e-4, -1e-4))
