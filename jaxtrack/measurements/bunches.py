@@ -144,7 +144,8 @@ def bunches(hits: FlatHits, edges: Array, most: Any, usual: Survey, sigma: Array
         own = 1.0 if here[1] is None else sum(here[1]) / 3
         off = _stray(left[1], middle[1], right[1], index, hits.n)
         good = computed_once(lambda: inside & (off < stray_above * own + turn))
-        gap = computed_once(lambda: _gap(behind, before, here, good, slack))
+        aside = _step_aside(left, middle, 4 * (stray_above * own + turn))
+        gap = computed_once(lambda: _gap(behind, before, here, good, slack, aside))
         weight, across = good.astype(dtype) / own, cross(here[0], way)
         errors = None if here[1] is None else scaled(weight**2, here[1])
         terms = good.astype(dtype), weight, scaled(weight, here[0]), weight * dot(across, across)
@@ -228,11 +229,17 @@ def _stray(left: Array, middle: Array, right: Array, index: Array, n: Array) -> 
     return jnp.where(n < 5, 0, jnp.where(end, side / 2, jnp.minimum(side, middle / 4)))
 
 
-def _gap(behind: Any, before: Any, here: Any, good: Array, longest: Array) -> Array:
+def _step_aside(left: Any, middle: Any, least: Array) -> Array:
+    """Its square, if the track bends one way at the last hit and as far back at this one."""
+    both, square = added(left[0], middle[0]), jnp.minimum(left[1], middle[1])
+    return jnp.where(square > jnp.maximum(least, 4 * dot(both, both)), square, 0)
+
+
+def _gap(behind: Any, before: Any, here: Any, good: Array, longest: Array, aside: Array) -> Array:
     """The square of the step to this hit if that is a gap, and not the way back from a stray."""
     last, earlier = (difference(here[0], x[0]) for x in (before, behind))
     square = jnp.minimum(dot(last, last), dot(earlier, earlier))
-    gap = jnp.where(good & (square > longest**2), square, 0)
+    gap = jnp.where(good, jnp.where(square > longest**2, square, aside), 0)
     return gap if here[2] is None else jnp.where(here[2] != before[2], NEW_MODULE, gap)
 
 
