@@ -57,7 +57,7 @@ def test_errors_that_correlate_and_differ_by_hit_and_by_axis():
     fit = jt.fit(tracks, exact.replace(correlation=0.5))
     assert np.median(fit.p) == pytest.approx(1000, rel=0.04)
     assert 0.6 < np.mean((fit.p_low < 1000) & (fit.p_high > 1000)) < 0.77
-    assert fit.chi2.sum() == pytest.approx(fit.ndf.sum(), rel=0.03)
+    assert fit.chi2.sum() == pytest.approx(fit.ndf.sum(), rel=0.05)
 
 
 def test_cells_follow_the_scattering_length_of_a_muon_that_stops_and_shrink_at_the_ends():

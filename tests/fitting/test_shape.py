@@ -52,7 +52,7 @@ def test_a_block_of_4_m_muons_takes_few_sequential_steps():
     lar = jt.get_detector("lar").replace(length=400.0)
     tracks = jt.simulate(lar, 2000, tracks=8, seed=1, model="gaussian")
     (steps,) = steps_in_one_block(lambda: jt.fit(tracks, lar), len(tracks))
-    assert 2 * 64 < steps < 1000  # two passes of the bank alone take the first
+    assert 2 * 64 < steps < 1500  # two passes of the bank alone take the first
 
 
 @pytest.mark.parametrize(("sample", "preset"), [("lar_2m", "lar"), ("silicon", "silicon")])

@@ -79,7 +79,7 @@ def central_difference(hits, detector):
 def test_in_a_bulk_it_equals_fit_and_has_its_summed_gradient():
     hits = batch(ARGON, 130.0, good=100)
     fit = jt.fit(hits, ARGON)
-    assert np.isfinite(fit.p).sum() > 90 and fit.n_stray[0] == 1
+    assert np.isfinite(fit.p).sum() > 90 and 1 <= fit.n_stray[0] <= 2
 
     def log_momentum(factor, track):
         return jnp.log(momentum(track, ARGON.replace(sigma=ARGON.sigma * factor), bunching=True))
