@@ -144,7 +144,7 @@ def bunches(hits: FlatHits, edges: Array, most: Any, usual: Survey, sigma: Array
         own = 1.0 if here[1] is None else sum(here[1]) / 3
         off = _stray(left[1], middle[1], right[1], index, hits.n)
         good = computed_once(lambda: inside & (off < stray_above * own + turn))
-        aside = _step_aside(left, middle, 4 * (stray_above * own + turn))
+        aside = _step_aside(carry[0], way, added(left[0], middle[0]), stray_above * own + turn)
         gap = computed_once(lambda: _gap(behind, before, here, good, slack, aside))
         weight, across = good.astype(dtype) / own, cross(here[0], way)
         errors = None if here[1] is None else scaled(weight**2, here[1])
@@ -229,10 +229,11 @@ def _stray(left: Array, middle: Array, right: Array, index: Array, n: Array) -> 
     return jnp.where(n < 5, 0, jnp.where(end, side / 2, jnp.minimum(side, middle / 4)))
 
 
-def _step_aside(left: Any, middle: Any, least: Array) -> Array:
-    """Its square, if the track bends one way at the last hit and as far back at this one."""
-    both, square = added(left[0], middle[0]), jnp.minimum(left[1], middle[1])
-    return jnp.where(square > jnp.maximum(least, 4 * dot(both, both)), square, 0)
+def _step_aside(window: Any, way: Vector, turning: Vector, least: Array) -> Array:
+    """Its square, if the last two of four hits lie beside the first two, and run the same way."""
+    a, b, c, d = (hit[0] for hit in window)
+    square = sum(x * x / 4 for x in cross(difference(added(c, d), added(a, b)), way))
+    return jnp.where(square > jnp.maximum(2 * least, 4 * dot(turning, turning)), square, 0)
 
 
 def _gap(behind: Any, before: Any, here: Any, good: Array, longest: Array, aside: Array) -> Array:

@@ -101,7 +101,7 @@ class Path(NamedTuple):
             first_shared = size[0]
             shared = kept * jnp.sqrt(size[1:] / size[:-1]), size[1:] * (1 - kept**2)
         matter = self.radiation_lengths, self.lever, self.spread
-        optional = autoregression, self.jump, shared, self.blur
+        optional: Any = autoregression, self.jump, shared, self.blur
         later = row((self.coordinates, self.slopes), slice(1, None))
         steps = Steps(self.length, self.rise, fresh, *matter, self.valid, *optional, *later)
         readings = row((self.coordinates, self.slopes), 0)

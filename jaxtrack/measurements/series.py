@@ -145,7 +145,7 @@ class Series(NamedTuple):
         """The position and the slope of a state's mean, or of a gradient, as (views, *batch)."""
         if not self.coupled:
             return vector[0], vector[1]
-        return _side_by_side(vector[0], vector[2]), _side_by_side(vector[1], vector[3])
+        return _side_by_side(vector[0], vector[2]), _side_by_side(vector[1], vector[3], vector[0])
 
     def covariance_in_views(self, matrix: Symmetric) -> Symmetric:
         """The same for a symmetric matrix, without its terms between the views."""

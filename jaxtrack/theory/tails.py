@@ -154,7 +154,8 @@ def _from_layer(detector: Detector, first: int) -> Detector:
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _scores(options: Options, unknown_sigma: bool, setup: Setup, hits: FlatHits, p: Array) -> Array:
-    track = prepare(options, setup, hits)
+    # Without tails no hit is taken for a stray, and these tracks have none.
+    track = prepare(replace(options, model=replace(options.model, tails=None)), setup, hits)
     posterior, p = Posterior.of(track.path, *row(setup.hypotheses, 0)), jnp.full(hits.n.shape, p)
     shortfall = posterior.slowing.arrival(p)[1]
 
