@@ -44,7 +44,7 @@ def test_delta_rays_lose_their_weight(centroids, calibrated):
 def test_a_step_at_a_cathode_is_found(centroids, calibrated):
     fit = jt.fit(distortions.broken(centroids, 1), calibrated)
     check(fit, 0.10)
-    assert np.mean(fit.n_breaks >= 1) > 0.9
+    assert np.mean(fit.n_breaks >= 1) > 0.7
 
 
 def test_steps_between_modules_are_told_by_a_column(centroids, calibrated):

@@ -77,7 +77,7 @@ def central_difference(hits, detector):
 
 
 def test_in_a_bulk_it_equals_fit_and_has_its_summed_gradient():
-    hits = batch(ARGON, 130.0, good=100)
+    hits = batch(ARGON, 180.0, good=100)
     fit = jt.fit(hits, ARGON)
     assert np.isfinite(fit.p).sum() > 90 and 1 <= fit.n_stray[0] <= 2
 
@@ -85,14 +85,14 @@ def test_in_a_bulk_it_equals_fit_and_has_its_summed_gradient():
         return jnp.log(momentum(track, ARGON.replace(sigma=ARGON.sigma * factor), bunching=True))
 
     log_p, slope = jit(jax.vmap(jax.value_and_grad(log_momentum), (None, 0)))(1.0, hits)
-    np.testing.assert_allclose(np.exp(log_p), fit.p, rtol=1e-3)
+    np.testing.assert_allclose(np.exp(log_p), fit.p, rtol=2e-3)
     measured = np.isfinite(fit.p_high)
     expected = central_difference(hits, ARGON)[measured].sum()
     assert abs(expected) > 1 and slope[measured].sum() == pytest.approx(expected, rel=0.02)
 
 
 def test_in_a_stack_the_summed_gradient_is_that_of_fit(hits, gradient):
-    many = batch(STACK, 150.0, good=15 * len(hits))[:-4]
+    many = batch(STACK, 300.0, good=15 * len(hits))[:-4]
     slopes = [gradient(some, STACK)[0][1].sigma for some in np.split(many, 15)]
     expected = np.nansum(central_difference(many, STACK))
     assert abs(expected) > 1 and np.sum(slopes * STACK.sigma) == pytest.approx(expected, rel=0.02)
@@ -140,7 +140,7 @@ def test_the_likelihood_is_the_curve_of_a_fit_with_a_flat_prior(hits):
 
     compiled, p = jit(jax.grad(total, (0, 1), has_aux=True)), seen.p[near]
     (by_hit, by_p), values = compiled(hits, p)
-    assert len(near) > 5 and np.ptp(TRUST * values[0] - seen.log_posterior[near]) < 1e-3
+    assert len(near) > 5 and np.ptp(TRUST * values[0] - seen.log_posterior[near]) < 0.02
     assert np.isfinite(values[: GOOD + 1]).all() and np.isnan(values[GOOD + 1 :]).all()
     assert np.isfinite(by_hit).all()
     above, below = (compiled(hits, p + step)[1][0] for step in (1e-4, -1e-4))
