@@ -95,13 +95,13 @@ class Posterior(NamedTuple):
         """Of `log_p`: a particle that all but stops at the last hit, and a straight line."""
         path, slowing = jax.lax.stop_gradient(self)
         steps, low = path.hit_steps(), self._most_scattered()
-        high = slowing.momentum_of(THINNEST**4 / path.thickness_scale())
+        high = self.slowing.momentum_of(THINNEST**4 / self.path.thickness_scale())
         if slowing.tables:
             ends = zip(slowing.tables, slowing.total, strict=True)
             low = jnp.stack([table.momentum(total / steps / 100) for table, total in ends]).max(0)
             high = jnp.minimum(high, slowing.tables[0].mass * BETA_GAMMA_LIMITS[1] / 10)
-        low, high = jnp.log(low) - _LIMIT_STEP / 2, jnp.log(jnp.maximum(high, 20 * low))
-        return rounded_to(low, _LIMIT_STEP), rounded_to(high, _LIMIT_STEP)
+        low = rounded_to(jnp.log(low) - _LIMIT_STEP / 2, _LIMIT_STEP)
+        return low, jnp.maximum(jnp.log(high), low + 3)  # smooth in the hit errors
 
     def _most_scattered(self) -> Array:
         """The momentum that gives each step the largest variance."""
