@@ -128,7 +128,9 @@ class Summary:
         momentum. But only that error puts a hump or an excess of short waves in the spectrum.
         """
         ratio = self.chi2 / max(self.ndf, 1)
-        off = self.ndf > 0 and abs(ratio - 1) > max(0.07, _SIGNIFICANT * np.sqrt(2 / self.ndf))
+        # Cells give less weight to bad stretches, which raise the chi-square but do no harm.
+        least = 0.2 if ratio > 1 and self.tested and settings.detector.is_bulk else 0.07
+        off = self.ndf > 0 and abs(ratio - 1) > max(least, _SIGNIFICANT * np.sqrt(2 / self.ndf))
         off = off and not (self.tested and _errors_follow_hits(settings))
         high, low = off and ratio > 1, off and ratio < 1
         shared = self._stands_out(self.error_pull) or _too_many(self.humps, self.tested)

@@ -61,6 +61,7 @@ def with_tails(
     kind = np.arange(factor.size).reshape(factor.shape)
     fixed = (kind == 0) + (factor > 1) * (_LEAK if doubted else 1)  # releases, where they are
     fixed = np.where(doubted and kind == kind.max(), 1, fixed).astype(factor.dtype)
+    fixing = 0 if path.slopes is not None else 3 if options.coupled else 1  # steps
     series = path.per_step().series().for_trials().for_trials()
     space = series.with_first_errors_times(factor).state_space()
 
@@ -110,6 +111,8 @@ def with_tails(
             if may_step:
                 jump = jnp.where(kind == kind.max(), fresh * stepping[1], 0)
                 now = now._replace(jump=jump if own.jump is None else own.jump + jump)
+            # Until the start is fixed nothing rules out the widest kicks, and they would blur all.
+            fresh = jnp.where((index < fixing) & (kind > 2), 0, fresh)
             return space.step(now, computed_once(lambda: calm + fresh * extra))
 
         fourth = valid * share * (calm / (matter + 1e-20) / at_end) ** 4

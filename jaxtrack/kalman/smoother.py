@@ -143,17 +143,11 @@ def _diffuse_terms(later: Adjoint, h: Vector, real: Entry, new: Innovation) -> A
     )
     lose = tuple(m.scaled(m.difference(0, x), new.diffuse.gain) for x in h)
     h_first, h_second = (m.scaled(m.product(real, x), h) for x in new.diffuse[:2])
+    of_gradient = m.applied(keep, gradient), m.applied(lose, later.gradient)
+    of_first = m.congruent(keep, first), m.congruent(keep, later.curvature, lose)
+    of_second = m.congruent(keep, second), m.congruent(keep, first, lose)
     return (
-        m.added(
-            m.scaled(new.value, h_first), m.applied(keep, gradient), m.applied(lose, later.gradient)
-        ),
-        m.summed(
-            m.outer(h_first, h), m.congruent(keep, first), m.congruent(keep, later.curvature, lose)
-        ),
-        m.summed(
-            m.outer(h_second, h),
-            m.congruent(keep, second),
-            m.congruent(keep, first, lose),
-            m.congruent(lose, later.curvature),
-        ),
+        m.added(m.scaled(new.value, h_first), *of_gradient),
+        m.summed(m.outer(h_first, h), *of_first),
+        m.summed(m.outer(h_second, h), *of_second, m.congruent(lose, later.curvature)),
     )

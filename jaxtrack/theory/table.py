@@ -77,13 +77,7 @@ def resolution_table(
             InputWarning,
             stacklevel=2,
         )
-    columns = {
-        "p": p,
-        "sigma_p_over_p": bound,
-        "heuristic": heuristic,
-        "sigma_position": best.sigma_position[:, 0],
-        "sigma_angle": best.sigma_angle[:, 0],
-        "x": x,
-        "u": u,
-    }
+    columns = {"p": p, "sigma_p_over_p": bound, "heuristic": heuristic}
+    columns |= {"sigma_position": best.sigma_position[:, 0], "sigma_angle": best.sigma_angle[:, 0]}
+    columns |= {"x": x, "u": u}
     return {name: np.array(column) for name, column in (columns | simulated).items()}

@@ -97,3 +97,12 @@ def test_a_wrong_error_and_a_wrong_unit_draw_warnings(tracks):
 def test_a_wrong_option_is_named(options, cause):
     with pytest.raises(jt.InputError, match=cause):
         jt.fit([np.eye(3)], "lar", **options)
+
+
+def test_a_short_telescope_in_air_tells_its_errors_from_its_scattering():
+    """Matter between the first two planes must not cost the fit its first test of the track."""
+    layers = {"z": 3.0 * np.arange(6), "thickness": 0.007, "material": "silicon"}
+    telescope = jt.Detector.stack(**layers, sigma=3.5e-4, medium="air", particle="electron")
+    fit = jt.fit(jt.simulate(telescope, 900, tracks=2000, seed=1), telescope, sigma="fit")
+    np.testing.assert_allclose(fit.detector.sigma[:, :2], 3.5e-4, rtol=0.06)
+    assert abs(scores(fit)["bias"]) < 0.1
