@@ -1,7 +1,8 @@
 """The Cramér-Rao bound under scattering with tails, from the scores of simulated tracks.
 
-The score is the slope of a track's log-likelihood in ln p at the true momentum. Its variance over
-tracks is the Fisher information. Tracks are simulated on the host, so this is not traceable.
+The score is the slope of a track's log-likelihood in ln p at the true momentum. That likelihood is
+approximate, so the information is the square of its mean curvature over the score's variance
+(Godambe, 1960). Tracks are simulated on the host, so this is not traceable.
 """
 
 from collections.abc import Iterator
@@ -28,7 +29,7 @@ from jaxtrack.simulation.run import Simulation
 from jaxtrack.theory.gaussian import Resolution
 from jaxtrack.tracks.container import Tracks
 
-_LANES = 64
+_LANES, _STEP = 64, 1e-3  # tracks in a call; in ln p, for the curvature
 _LEAST_USABLE = 0.9  # the share of tracks below which the rest no longer stand for them all
 
 
@@ -88,8 +89,10 @@ class Experiment(NamedTuple):
         for index in map(tuple, np.argwhere(~gaussian.stops & (gaussian.information > 0))):
             p, angle, first = (np.broadcast_to(x, information.shape)[index] for x in track)
             own = self._replace(detector=_from_layer(self.detector, int(np.ceil(first))))
-            scores = np.concatenate([own.scores(chunk, p) for chunk in own.simulate(p, angle)])
-            information[index], spread[index], matrix[index] = information_of(scores)
+            both = p, p * np.exp(_STEP)
+            at, up = np.hstack([[own.scores(x, y) for y in both] for x in own.simulate(p, angle)])
+            curvatures = (at - up)[:, 0] / _STEP
+            information[index], spread[index], matrix[index] = information_of(at, curvatures)
         with np.errstate(divide="ignore"):
             bound = information**-0.5
         error = np.where(information == 0, 0, bound) ** 3 * spread / 2
@@ -131,16 +134,19 @@ class Experiment(NamedTuple):
         return scores if tracks.stops is None else np.where(tracks.stops[:, None], np.nan, scores)
 
 
-def information_of(scores: np.ndarray) -> tuple[float, float, np.ndarray | float]:
+def information_of(scores: np.ndarray, curvatures: np.ndarray) -> tuple[float, float, Any]:
     """The information on ln p, its statistical error, and the Fisher matrix."""
-    usable = np.isfinite(scores).all(1)
+    usable = np.isfinite(scores.sum(1) + curvatures)
     if usable.mean() < _LEAST_USABLE:
         return np.nan, np.nan, np.nan
     scores = scores[usable] - scores[usable].mean(0)
+    factor = max(curvatures[usable].mean(), 0) / (scores[:, 0].var(ddof=1) + 1e-300)
+    scores[:, 0] *= factor
     matrix = scores.T @ scores / (len(scores) - 1)
     # What a change of the hit errors can mimic says nothing of the momentum.
     own = scores[:, 0] - scores[:, 1:] @ (matrix[0, 1:] / (matrix[-1, -1] + 1e-30))
-    return own.var(ddof=1), np.std(own**2) / np.sqrt(len(own)), matrix
+    influence = own**2 + 2 * (factor * curvatures[usable] - scores[:, 0] ** 2)
+    return own.var(ddof=1), influence.std() / np.sqrt(len(own)), matrix
 
 
 def _from_layer(detector: Detector, first: int) -> Detector:
@@ -160,11 +166,9 @@ def _scores(options: Options, unknown_sigma: bool, setup: Setup, hits: FlatHits,
     shortfall = posterior.slowing.arrival(p)[1]
 
     def log_likelihood(shift: Array) -> Array:
-        scaled = posterior._replace(
-            path=track.path.with_variances_times(jnp.exp(2 * shift[1:].sum()))
-        )
-        log_p = jnp.log(posterior.slowing.arrival(p * jnp.exp(shift[0]))[0])
-        value, constant, _ = with_tails(options, scaled, log_p[None], faults=False)
+        path = track.path.with_variances_times(jnp.exp(2 * shift[1:].sum()))
+        log_p = jnp.log(posterior.slowing.arrival(p * jnp.exp(shift[0]))[0])[None]
+        value, constant, _ = with_tails(options, posterior._replace(path=path), log_p, faults=False)
         return (value + constant)[0]
 
     usable = (track.status == Status.ok) & (track.hits.n == track.points.n) & (shortfall < 1e-9)
