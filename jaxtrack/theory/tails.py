@@ -2,7 +2,7 @@
 
 The score is the slope of a track's log-likelihood in ln p at the true momentum. That likelihood is
 approximate, so the information is the square of its mean curvature over the score's variance
-(Godambe, 1960). Tracks are simulated on the host, so this is not traceable.
+(Godambe's). Tracks are simulated on the host, so this is not traceable.
 """
 
 from collections.abc import Iterator
