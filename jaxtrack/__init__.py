@@ -13,6 +13,8 @@ _PUBLIC = {
     "Fit": "fitting.result",
     "fit": "fitting.fit",
     "calibrate": "calibration.calibrate",
+    "validate": "analysis.validation",
+    "spectrum": "analysis.spectrum",
     "examine": "fitting.examine",
     "estimate_momentum": "inference.single_track",
     "log_likelihood": "inference.single_track",
@@ -31,6 +33,8 @@ if TYPE_CHECKING:  # what editors and type checkers see instead
     from jaxtrack import design as design
     from jaxtrack import plot as plot
     from jaxtrack import theory as theory
+    from jaxtrack.analysis.spectrum import spectrum as spectrum
+    from jaxtrack.analysis.validation import validate as validate
     from jaxtrack.calibration.calibrate import calibrate as calibrate
     from jaxtrack.detector.geometry import Detector as Detector
     from jaxtrack.detector.presets import get_detector as get_detector

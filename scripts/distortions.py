@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from scipy.signal import convolve, lfilter
+from scipy.signal import convolve, lfilter, savgol_filter
 from scipy.signal.windows import gaussian
 
 from scripts.readout import PITCH
@@ -123,3 +123,11 @@ def rippled(track: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
     in z. Along a track, that error has a spectrum of two lines."""
     phase = 2 * np.pi * (track[["y", "z"]].to_numpy(float) / [30, 45] + rng.random(2))
     return moved(track, np.outer(np.sin(phase).sum(axis=1), [0.05, 0, 0]))
+
+
+@distortion
+def smoothed(track: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
+    """Each point lies on the straight line that is fitted to the 41 around it."""
+    points = track[XYZ].to_numpy(float)
+    lines = savgol_filter(points, min(41, len(points)), 1, axis=0)
+    return track.assign(**dict(zip(XYZ, lines.T, strict=True)))

@@ -152,8 +152,8 @@ BUNDLED = {
     "tests/data/lar_protons": Sample(Beam("lar", "proton", 240, 700, 1500, 1000), 0.1, stops=True),
     "tests/data/lar_2m": Sample(Beam("lar", "muon", 300, 700, 3000, 201), 0.1, length=200),
     "tests/data/silicon": Sample(Beam("silicon", "electron", 1000, 30, 500, 56), 0.007),
-    "tests/data/lar_centroids": Sample(replace(MUONS, tracks=100), 0.1, readout=centroids),
-    "tests/data/lar_voxels": Sample(replace(MUONS, tracks=24), 0.1, readout=voxels),
+    "tests/data/lar_centroids": Sample(replace(MUONS, tracks=400), 0.1, readout=centroids),
+    "tests/data/lar_voxels": Sample(Beam("lar", "muon", 250, 500, 1500, 100), 0.1, readout=voxels),
 }
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 FOLDER = Path(__file__).parents[1] / "notebooks"
-NOTEBOOKS = ["1_first_fit", "2_tracking", "3_cramer_rao", "4_design", "5_beam", "6_photons"]
+NOTEBOOKS = sorted(path.stem for path in FOLDER.glob("*.ipynb"))
 
 
 def outputs(notebook):

@@ -12,8 +12,8 @@ ROOT = Path(__file__).parents[2]
 CONTENTS = {
     "Tutorials": "docs/fitting.md notebooks/*.ipynb",
     "Your detector": "docs/argon.md docs/strips.md docs/emulsion.md docs/alignment.md",
-    "Guides": "docs/files.md docs/detectors.md docs/plots.md docs/simulation.md docs/clusters.md"
-    " docs/theory.md docs/design.md docs/gradients.md",
+    "Guides": "docs/validation.md docs/files.md docs/detectors.md docs/plots.md docs/simulation.md"
+    " docs/clusters.md docs/theory.md docs/design.md docs/gradients.md",
     "Method": "docs/method.md docs/accuracy.md docs/performance.md docs/paper.md",
     "Reference": "docs/reference.md docs/results.md docs/site/*.rst docs/upgrading.md",
     "Development": "CONTRIBUTING.md docs/architecture.md",

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,14 @@ import numpy as np
 from jaxtrack.calibration.alignment import Aligner, Alignment
 from jaxtrack.calibration.hit_errors import measure_hit_errors
 from jaxtrack.calibration.layer_positions import placed_on_hits
+from jaxtrack.calibration.measured import Measured
 from jaxtrack.calibration.sampling import Progress, sample_of
 from jaxtrack.detector.checks import BULK_ERRORS
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.detector.presets import DetectorLike
 from jaxtrack.errors import InputError, InputWarning
 from jaxtrack.measurements.layer_checks import SLOPES_IGNORED, unused_slopes
+from jaxtrack.physics.checks import HUGE
 from jaxtrack.runtime.settings import Settings
 from jaxtrack.tables.convert import as_tracks
 from jaxtrack.tracks.container import Tracks
@@ -25,6 +28,14 @@ _ALIGNING_HITS, _ALIGNING_TRACKS = 300_000, 20_000
 _SAME_ERRORS = 0.2  # a change of the hit errors that leaves the alignment as it is
 _SAME_ALL_ROUND = 0.03  # errors this close become one, which changes no momentum and fits sooner
 _ROUNDS = 4  # of measuring errors and then the alignment
+_FURTHER = {
+    "smoothing_length": "points smoothed over {} cm",
+    "sigma_spread": "spread among tracks: {}",
+    "mean_scale": "factor on the errors of means: {}",
+    "step_rate": "sideways steps: {} in a cm",
+    "step_size": "their size: {} cm",
+    "interval_scale": "factor on the intervals, from the halves of the tracks: {}",
+}
 
 
 @dataclass(frozen=True)
@@ -71,10 +82,12 @@ class Calibration:
             slopes = zip(names, self.slope, self.slope_error, strict=True)
             lines += [f"  {name}: {x:.4g} +- {error:.2g}" for name, x, error in slopes if x]
         detector = self.detector
-        if detector.sigma_spread is not None:
-            lines.append(f"  spread among tracks: {float(detector.sigma_spread):.0%}")
-        if detector.mean_scale is not None:
-            lines.append(f"  factor on the errors of means: {float(detector.mean_scale):.2f}")
+        for name, label in _FURTHER.items():
+            if (value := getattr(detector, name)) is not None:
+                error = (
+                    f" +- {detector.uncertainty[name]:.2g}" if name in detector.uncertainty else ""
+                )
+                lines.append(f"  {label.format(f'{float(value):.3g}{error}')}")
         if self.shared_sigma_error is not None:
             axes = zip("xyz", detector.shared_sigma, self.shared_sigma_error, strict=True)
             sizes = ", ".join(f"{axis} {value:.3g} +- {error:.1g}" for axis, value, error in axes)
@@ -170,8 +183,32 @@ def measure_errors(
         calibration = replace(calibration, shared_sigma_error=error)
     if np.any(detector.sigma_slope) and (error := found.error_of(slope)).any():
         calibration = replace(calibration, slope=slope(detector), slope_error=error)
+    detector = detector.replace(uncertainty=_uncertainty(calibration, found))
+    calibration = replace(calibration, detector=detector)
     matters = found.effect > _NEGLIGIBLE_EFFECT or settings.beam
     return calibration, found.shifted if matters else None
+
+
+def _uncertainty(calibration: Calibration, found: Measured) -> dict[str, Any]:
+    """Of all that was measured. A stack's layers are scaled together, and give their mean."""
+    names = [x for x in ("correlation", *BULK_ERRORS) if getattr(found.detector, x) is not None]
+    errors = {"sigma": calibration.sigma_error} | {x: found.error_of(attrgetter(x)) for x in names}
+    if calibration.slope_error is not None:
+        errors |= {
+            "sigma_slope": calibration.slope_error[0],
+            "slope_growth": calibration.slope_error[1:],
+        }
+    return {**found.detector.uncertainty, **_rounded(errors)}
+
+
+def _rounded(errors: dict[str, Any]) -> dict[str, Any]:
+    """To three digits, and without those of attributes that did not move."""
+    digits = np.vectorize(lambda x: float(f"{min(x, HUGE):.3g}"))
+    return {
+        name: digits(x)
+        for name, x in errors.items()
+        if x is not None and np.any(x) and not np.isnan(x).any()
+    }
 
 
 def _at_start(settings: Settings) -> Settings:
@@ -212,7 +249,9 @@ def _aligned(given: Tracks, settings: Settings, show: Progress) -> Calibration:
             InputWarning,
             stacklevel=4,
         )
-    return replace(found, detector=aligner.detector, alignment=aligner.result)
+    moves = {"shift": aligner.result.shift_error, "rotation": aligner.result.rotation_error}
+    detector = aligner.detector.replace(uncertainty=found.detector.uncertainty | _rounded(moves))
+    return replace(found, detector=detector, alignment=aligner.result)
 
 
 def _starting_errors(detector: Detector) -> Detector:

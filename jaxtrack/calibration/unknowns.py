@@ -23,15 +23,19 @@ class BulkErrors:
 
     SCATTER, CORRELATION, SPREAD, NOISE, POWER, LENGTH = range(6)
     SHAPE, SHARED_SHAPE = (6, 7), (8, 9)
-    widths = np.array([3, 1, 3, 1, 6, 1.5, 1, 1, 0.4, 0.4])
+    STEP_RATE, STEP_SIZE = 10, 11
+    widths = np.array([3, 1, 3, 1, 6, 1.5, 1, 1, 0.4, 0.4, 1, 1])
     LEAST_SPREAD = 0.04  # so that no track's scatter counts as better known than any model of it
     _USUAL_PITCHES = 20
+    _USUAL_STEPS = 0.005, 2.0  # for each hit, and in hit errors: too small to be found one by one
 
     def __init__(self, start: Detector, tracks: Tracks) -> None:
         self.start, self._shapes = start, _shapes(tracks)
         self.stated = [*range(self.POWER), *self.SHAPE[: tracks.views]]
+        if start.smoothing_length:  # such hits have no scatter of their own
+            self.stated = [self.SCATTER, *self.SHAPE[: tracks.views]]
         self.shared_shape = self.SHARED_SHAPE[: tracks.views]
-        self.cell_length, self.is_shared = float(start.pitch), False
+        self.cell_length, self.is_shared, self.has_steps = float(start.pitch), False, False
 
     def detector(self, values: np.ndarray, free: Any = ()) -> Detector:
         start = self.start
@@ -49,6 +53,12 @@ class BulkErrors:
             "mean_scale": np.exp(values[self.NOISE]),
             "cell_length": self.cell_length,
         }
+        if self.has_steps:
+            rate, size = self._USUAL_STEPS * np.exp(values[[self.STEP_RATE, self.STEP_SIZE]])
+            changes |= {
+                "step_rate": rate / float(start.pitch),
+                "step_size": size * np.median(sigma),
+            }
         if self.is_shared:
             pitches = 1 + self._USUAL_PITCHES * np.exp(values[self.LENGTH])
             phase = pitches * float(start.pitch) / self.cell_length

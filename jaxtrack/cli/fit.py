@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from jaxtrack.cli.fitting import detector_files, fitting_options, measured_errors
+from jaxtrack.cli.fitting import check_outputs, detector_files, fitting_options, measured_errors
 from jaxtrack.cli.reading import reading_options
 from jaxtrack.errors import InputError, InputWarning
 
@@ -33,6 +33,8 @@ if TYPE_CHECKING:
 )
 @click.option("--pairs", is_flag=True, help="Give the photon of each event of two tracks.")
 @click.option("--beam", is_flag=True, help="Give one row: the momentum that all tracks share.")
+@click.option("--curves", is_flag=True, help="Add each track's likelihood curve, for a spectrum.")
+@click.option("--derivatives", is_flag=True, help="Add the derivatives of ln p, for systematics.")
 @click.option("--report", metavar="FILE", help="Also write a web page on the sample.")
 @click.option("--truth", metavar="FILE", help="A table of true momenta, for the report.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster.")
@@ -63,6 +65,8 @@ def command(
         raise InputError("--friend writes tracks, and --pairs writes events: give one of them.")
     if friend and options["beam"]:
         raise InputError("--beam gives one row, and --friend one for each entry: choose one.")
+    if friend and options["curves"]:
+        raise InputError("A friend holds single numbers, and --curves gives lists: choose one.")
     if truth is not None and report is None:
         raise InputError("--truth is used only in the report: give --report too.")
 
@@ -76,7 +80,7 @@ def command(
     from jaxtrack.jobs.work import Inputs
 
     protected = [*hits, *detector_files(options["detector"]), *([truth] if truth else [])]
-    _check_outputs(output, report, protected)
+    check_outputs(output, report, protected)
     measure = options["sigma"] == "fit"
     # A wrong option is refused before any file is read.
     settings = settings_for(None, **options | ({"sigma": None} if measure else {}))
@@ -138,18 +142,6 @@ def _warnings_about_z(run: "Run") -> list[str]:
     if layout.numbered and "z" in layout.names and statuses["off_plane"] > statuses.total() / 2:
         return ["The file's z is not the detector's. --columns z=none takes z from the detector."]
     return []
-
-
-def _check_outputs(output: str | None, report: str | None, inputs: list[str]) -> None:
-    from jaxtrack.io import check_output
-    from jaxtrack.io.atomic import check_destination
-
-    if output is not None:
-        check_output(output, inputs)
-    if report is not None:
-        place = check_destination(report, inputs)
-        if output is not None and place == check_destination(output):
-            raise InputError("The report would replace the output: give them different names.")
 
 
 def _workers(stack: ExitStack, scheduler: str | None, workers: int | None) -> "Workers":

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import click
 
 from jaxtrack.cli.reading import Command
+from jaxtrack.errors import InputError
 
 if TYPE_CHECKING:
     from jaxtrack.runtime.settings import Settings
@@ -96,6 +97,18 @@ def detector_files(detector: str) -> list[str]:
     return [] if detector.lower() in PRESETS else [detector]
 
 
+def check_outputs(output: str | None, report: str | None, inputs: list[str]) -> None:
+    from jaxtrack.io import check_output
+    from jaxtrack.io.atomic import check_destination
+
+    if output is not None:
+        check_output(output, inputs)
+    if report is not None:
+        place = check_destination(report, inputs)
+        if output is not None and place == check_destination(output):
+            raise InputError("The report would replace the output: give them different names.")
+
+
 def measured_errors(settings: "Settings") -> str:
     """What `--sigma fit` found."""
     import numpy as np
@@ -121,4 +134,12 @@ def measured_errors(settings: "Settings") -> str:
     if detector.shared_sigma is not None:
         shared = ", ".join(f"{value:.3g}" for value in np.asarray(detector.shared_sigma))
         text += f" Hits also share an error of {shared} cm over {detector.shared_length:.3g} cm."
+    if detector.smoothing_length is not None:
+        text += f" Points have been smoothed over {detector.smoothing_length:.3g} cm."
+    if detector.step_rate is not None:
+        text += (
+            f" Steps of {detector.step_size:.2g} cm come once in {1 / detector.step_rate:.0f} cm."
+        )
+    if detector.interval_scale is not None:
+        text += f" The halves of the tracks widen the intervals by {detector.interval_scale:.2f}."
     return text

@@ -14,7 +14,16 @@ from jaxtrack.errors import InputError, InputWarning
 from jaxtrack.runtime.cache import keep_compiled_code
 
 _ON_TRACKS = "fit", "inspect", "example", "plot"
-COMMANDS = *_ON_TRACKS, "simulate", "resolution", "calibrate", "design", "detectors"
+COMMANDS = (
+    *_ON_TRACKS,
+    "simulate",
+    "resolution",
+    "calibrate",
+    "validate",
+    "spectrum",
+    "design",
+    "detectors",
+)
 
 
 class Commands(click.Group):

@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 )
 @click.option("--length", type=float, metavar="CM", help="The longest track, in a bulk detector.")
 @click.option("--angle", default=0.0, metavar="DEGREES", help="Of incidence, from z towards x.")
+@click.option("--mark-stops", is_flag=True, help="Add a column that says which particles stop.")
 @click.option("-o", "--output", required=True, metavar="FILE", help="Its suffix sets the format.")
 def command(
     detector: str,
@@ -42,6 +43,7 @@ def command(
     sigma: float | list[float] | None,
     length: float | None,
     angle: float,
+    mark_stops: bool,
     output: str,
     **options: Any,
 ) -> None:
@@ -73,7 +75,7 @@ def command(
 
         def counted() -> Iterator["Tracks"]:
             nonlocal hits
-            for chunk in run.chunks():
+            for chunk in run.chunks(mark_stops=mark_stops):
                 yield chunk
                 hits += len(chunk.points)
                 progress.advance(task, len(chunk))

@@ -5,7 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtrack.detector.fields import Uncertainty
 from jaxtrack.detector.readout import STACK_READOUT, bulk_readout, stack_readout
+from jaxtrack.detector.toml_tables import check_keys
 from jaxtrack.errors import InputError
 from jaxtrack.physics.checks import HUGE, is_traced, numbers, scalar
 from jaxtrack.physics.materials import get_material
@@ -13,7 +15,23 @@ from jaxtrack.physics.particles import particle_name
 
 MAX_LAYERS = 100_000
 MAX_HITS = 1_000_000
-BULK_ERRORS = ("sigma_spread", "mean_scale", "shared_sigma", "shared_length", "cell_length")
+SCALES = ("density_scale", "scattering_scale", "energy_loss_scale")
+# The further errors that a bulk may state, and the limits of those that are one number.
+_LIMITS = {
+    "sigma_spread": (0, 10),
+    "mean_scale": (0.1, 10),
+    "shared_length": (1e-7, HUGE),
+    "cell_length": (0, HUGE),
+    "smoothing_length": (0, HUGE),
+    "step_rate": (0, HUGE),
+    "step_size": (0, HUGE),
+    "interval_scale": (0.5, 5),
+}
+BULK_ERRORS = ("shared_sigma", *_LIMITS)
+MEASURABLE = (
+    *("sigma", "correlation", *BULK_ERRORS, *SCALES),
+    *("sigma_slope", "slope_growth", "shift", "rotation"),
+)
 OF_LAYERS = ("thickness", "sigma", "stereo", "sigma_slope", "shift", "rotation")
 _LONGEST_PERIOD = 100  # layers
 
@@ -26,6 +44,8 @@ def checked_fields(given: dict[str, Any]) -> dict[str, Any]:
         "particle": particle_name(given["particle"]),
         "correlation": scalar(given["correlation"], "correlation", low=-0.999, high=0.999),
         "density_scale": scalar(given["density_scale"], "density_scale", high=1e6),
+        **{name: scalar(given[name], name, low=0.1, high=10) for name in SCALES[1:]},
+        "uncertainty": _uncertainty(given["uncertainty"]),
     }
     given = given | common
     return common | (_stack_fields(given) if len(given["materials"]) else _bulk_fields(given))
@@ -50,18 +70,28 @@ def _bulk_fields(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _varying_errors(given: dict[str, Any]) -> dict[str, Any]:
-    spread, scale, size, length, cell = (given[name] for name in BULK_ERRORS)
-    if (size is None) != (length is None):
+    if (given["shared_sigma"] is None) != (given["shared_length"] is None):
         raise InputError("An error that hits share needs both shared_sigma and shared_length.")
-    if size is not None:
-        size, length = numbers(size, "shared_sigma"), scalar(length, "shared_length", low=1e-7)
+    if (given["step_rate"] is None) != (given["step_size"] is None):
+        raise InputError("Sideways steps need both step_rate and step_size.")
+    if (size := given["shared_sigma"]) is not None:
+        size = numbers(size, "shared_sigma")
         if size.shape not in ((), (1,), (3,)):
             raise InputError("shared_sigma is one number, or three for x, y and z.")
         size = size * np.ones(3)
-    spread = None if spread is None else scalar(spread, "sigma_spread", high=10)
-    scale = None if scale is None else scalar(scale, "mean_scale", low=0.1, high=10)
-    cell = None if cell is None else scalar(cell, "cell_length")
-    return dict(zip(BULK_ERRORS, (spread, scale, size, length, cell), strict=True))
+    return {"shared_sigma": size} | {
+        name: None if given[name] is None else scalar(given[name], name, low=low, high=high)
+        for name, (low, high) in _LIMITS.items()
+    }
+
+
+def _uncertainty(given: Any) -> Uncertainty:
+    def frozen(values: Any) -> Any:
+        return tuple(map(frozen, values)) if isinstance(values, list) else values
+
+    check_keys(given, optional=MEASURABLE)
+    each = {name: numbers(x, f"The uncertainty of {name}") for name, x in given.items()}
+    return Uncertainty({name: frozen(x.tolist()) for name, x in each.items()})
 
 
 def _stack_fields(given: dict[str, Any]) -> dict[str, Any]:

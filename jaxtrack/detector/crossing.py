@@ -26,6 +26,13 @@ class Crossing(NamedTuple):
     lever: Array
     spread: Array
 
+    def scaled(self, detector: DetectorFields) -> "Crossing":
+        """The paths that lose as much energy, and the matter that scatters as much, as stated."""
+        matter = self.radiation_lengths * detector.scattering_scale**2
+        return self._replace(
+            paths=self.paths * detector.energy_loss_scale, radiation_lengths=matter
+        )
+
 
 def materials_of(detector: DetectorFields) -> tuple[Material, ...]:
     medium = () if detector.medium is None else (detector.medium,)

@@ -10,6 +10,13 @@ from jaxtrack.physics.materials import Material
 _STATIC = {"static": True}
 
 
+class Uncertainty(dict[str, Any]):
+    """The standard deviations of measured attributes, as numbers or tuples. JAX must hash it."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class DetectorFields:
     """The attributes of a `Detector`, which describes each of them."""
@@ -23,7 +30,13 @@ class DetectorFields:
     shared_sigma: Any = None
     shared_length: Any = None
     cell_length: Any = None
+    smoothing_length: Any = None
+    step_rate: Any = None
+    step_size: Any = None
+    interval_scale: Any = None
     density_scale: Any = 1.0
+    scattering_scale: Any = 1.0
+    energy_loss_scale: Any = 1.0
     z: Any = ()
     thickness: Any = ()
     stereo: Any = None
@@ -41,6 +54,7 @@ class DetectorFields:
     floating: bool = field(default=False, metadata=_STATIC)
     period: int = field(default=0, metadata=_STATIC)
     particle: str = field(default="muon", metadata=_STATIC)
+    uncertainty: Uncertainty = field(default_factory=Uncertainty, metadata=_STATIC)
 
     @property
     def is_bulk(self) -> bool:

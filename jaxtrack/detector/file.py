@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtrack.detector.checks import BULK_ERRORS, MAX_LAYERS
+from jaxtrack.detector.checks import BULK_ERRORS, MAX_LAYERS, SCALES
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.detector.material_table import material_from_table
 from jaxtrack.detector.readout import strip_angle
@@ -15,8 +15,8 @@ from jaxtrack.errors import InputError, unknown
 from jaxtrack.physics.checks import HUGE, count, number, numbers
 from jaxtrack.physics.materials import MATERIALS, Material, get_material, standard_name
 
-_OPTIONS = ("name", "particle", "correlation", "density_scale", *BULK_ERRORS)
-_COMMON = ("format", "materials", "pressure", *_OPTIONS)
+_OPTIONS = ("name", "particle", "correlation", *SCALES, *BULK_ERRORS)
+_COMMON = ("format", "materials", "pressure", "uncertainty", *_OPTIONS)
 _SLOPES = ("sigma_slope", "slope_growth")
 _INHERITED = ("sigma", "sigma_slope")  # a layer takes these from its group or from the file
 # The required and the optional keys of each kind of detector.
@@ -51,6 +51,12 @@ def read_detector(path: str | os.PathLike[str]) -> Detector:
 
 def detector_from_table(table: dict[str, Any]) -> Detector:
     """The detector that a parsed file, or one table of a larger file, describes."""
+    detector = _described(table)
+    with located("uncertainty"):
+        return detector.replace(uncertainty=table.get("uncertainty", {}))
+
+
+def _described(table: dict[str, Any]) -> Detector:
     kind = _checked_kind(table)
     own = _own_materials(table.get("materials", {}))
     options = {key: table[key] for key in (*_OPTIONS, *_SLOPES) if key in table}

@@ -49,6 +49,17 @@ class Detector(DetectorFields):
         The path over which its correlation falls by a factor e.
     cell_length : float
         In a bulk, the least length of the cells over which the default fit averages hits.
+    smoothing_length : float
+        In a bulk, the path over which the reconstruction has averaged each point. `sigma` is then
+        the error before that.
+    step_rate, step_size : float
+        In a bulk, how many unmarked sideways steps come in a cm, and their rms in each view.
+    interval_scale : float
+        In a bulk, the factor by which the default fit widens its likelihood curve.
+    scattering_scale, energy_loss_scale : float
+        Factors on every angle of scattering and on every loss of energy, for systematic errors.
+    uncertainty : dict
+        The standard deviation of each attribute that `calibrate` has measured. No fit uses it.
     pitch : float
         Path between hits. In a stack, the median distance between active layers.
     length : float
@@ -113,8 +124,8 @@ class Detector(DetectorFields):
         pitch, length : float
             The path between hits, and the longest track, in cm.
         **options
-            `name`, `particle`, `correlation`, `density_scale`, and the further errors that
-            `Detector` lists.
+            `name`, `particle`, `correlation`, and the scales and further errors that `Detector`
+            lists.
 
         Returns
         -------
@@ -222,7 +233,8 @@ class Detector(DetectorFields):
         Returns
         -------
         Detector
-            A stack whose layers have changed no longer floats.
+            A stack whose layers have changed no longer floats. What has changed loses its
+            uncertainty.
         """
         if "measures" in changes:
             layers = len(changes.get("materials", self.materials))
@@ -235,6 +247,8 @@ class Detector(DetectorFields):
             raise InputError("The pitch and length of a stack follow from its layers: move those.")
         if changes.keys() & {"z", "materials", "active"}:
             changes.setdefault("floating", False)
+        kept = {name: x for name, x in self.uncertainty.items() if name not in changes}
+        changes.setdefault("uncertainty", kept)
         return dataclasses.replace(self, **checked_fields(vars(self) | changes))
 
     def with_sigma(self, sigma: Any) -> "Detector":

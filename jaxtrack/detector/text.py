@@ -45,6 +45,13 @@ def summary(detector: DetectorFields) -> dict[str, str]:
         )
     if detector.cell_length:
         rows["cells"] = f"at least {_span(detector.cell_length)} long"
+    if detector.smoothing_length:
+        rows["smoothed"] = f"over {_span(detector.smoothing_length)}"
+    if detector.step_rate:
+        rows["steps"] = f"of {_span(detector.step_size)}, one in {1 / detector.step_rate:.3g} cm"
+    for name in ("interval", "scattering", "energy_loss"):
+        if (scale := getattr(detector, f"{name}_scale")) is not None and scale != 1:
+            rows[name.replace("_", " ")] = f"times {float(scale):.3g}"
     return rows | _readout(detector) | {"particle": detector.particle}
 
 

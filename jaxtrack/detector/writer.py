@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtrack.detector.checks import BULK_ERRORS, is_uniform, period_of
+from jaxtrack.detector.checks import BULK_ERRORS, SCALES, is_uniform, period_of
 from jaxtrack.detector.crossing import materials_of
 from jaxtrack.detector.fields import DetectorFields
 from jaxtrack.detector.material_table import material_table
@@ -14,6 +14,7 @@ from jaxtrack.detector.toml_tables import toml_value
 from jaxtrack.physics.materials import MATERIALS, Material, standard_name
 
 FORMAT = 1  # the version of the file format
+_NOT_SCATTERING = "# Under moliere, scattering_scale changes the scattering, and this does not."
 
 
 def detector_toml(detector: DetectorFields) -> str:
@@ -44,7 +45,7 @@ def detector_toml(detector: DetectorFields) -> str:
     for key in BULK_ERRORS:
         if (value := getattr(detector, key)) is not None:
             head[key] = _shortest(np.atleast_1d(value))
-    for key, default in (("correlation", 0), ("density_scale", 1)):
+    for key, default in ({"correlation": 0} | dict.fromkeys(SCALES, 1)).items():
         if getattr(detector, key) != default:
             head[key] = getattr(detector, key)
 
@@ -57,7 +58,11 @@ def detector_toml(detector: DetectorFields) -> str:
         if MATERIALS.get(label) != material:
             key = label if re.fullmatch(r"[A-Za-z0-9_-]+", label) else toml_value(label)
             name = {} if label == material.name else {"name": material.name}
-            lines += ["", f"[materials.{key}]", *_pairs(name | material_table(material))]
+            table = material_table(material)
+            lines += ["", f"[materials.{key}]", *_pairs(name | table)]
+            lines += [_NOT_SCATTERING] * ("radiation_length" in table)
+    if detector.uncertainty:
+        lines += ["", "[uncertainty]  # one standard deviation", *_pairs(detector.uncertainty)]
     return "\n".join(lines) + "\n"
 
 

@@ -48,6 +48,7 @@ def assemble(given: Tracks, n_cleaned: np.ndarray, result: Result, settings: Set
         columns |= {"direction_pull": direction_pull, "p_min": numbers.p_min}
     if result.n_breaks is not None:
         columns["n_breaks"] = result.n_breaks * fitted
+    columns["p_end"] = numbers.p_end
     if given.p_true is not None:
         columns["p_true"] = given.p_true
     return with_keys(given.keys, {name: _owned(values) for name, values in columns.items()})

@@ -13,13 +13,16 @@ from jaxtrack.detector.presets import DetectorLike
 from jaxtrack.errors import InputError, InputWarning
 from jaxtrack.fitting.assembly import assemble
 from jaxtrack.fitting.beam_curves import CURVE_COLUMNS, SHIFTED
+from jaxtrack.fitting.curves import curve_columns
 from jaxtrack.fitting.pairs import event_keys, matter_before, pair_columns
 from jaxtrack.fitting.result import Columns, Fit, key_names, with_keys
 from jaxtrack.fitting.summary import Summary
+from jaxtrack.inference.derivatives import CAUSES
+from jaxtrack.inference.estimator import Estimate
 from jaxtrack.inference.setup import Prior
 from jaxtrack.runtime.devices import cores, find_devices, in_threads
 from jaxtrack.runtime.estimating import cleaned
-from jaxtrack.runtime.running import Runner
+from jaxtrack.runtime.running import TRIALS, Runner
 from jaxtrack.runtime.settings import Settings
 from jaxtrack.tables.convert import as_tracks
 from jaxtrack.tracks.container import Tracks
@@ -46,6 +49,8 @@ def fit(
     paraxial: bool = False,
     bunching: bool = True,
     beam: bool = False,
+    curves: bool = False,
+    derivatives: bool = False,
     prior: Prior | None = None,
     precision: str = "float64",
     device: str | None = None,
@@ -85,6 +90,10 @@ def fit(
         under "paper" and "gaussian", every hit is fitted.
     beam : bool
         Give one row in place of the tracks': the momentum that all of them share.
+    curves : bool
+        Give each track's likelihood curve too, which `spectrum` takes.
+    derivatives : bool
+        Give the derivatives of ln p in the hit errors, the scattering and the energy loss too.
     prior : callable, optional
         A JAX function from momentum to the log of its prior density. By default, flat.
     precision : {"float64", "float32"}
@@ -131,6 +140,8 @@ def fit(
         paraxial=paraxial,
         bunching=bunching,
         beam=beam,
+        curves=curves,
+        derivatives=derivatives,
         prior=prior,
         precision=precision,
         device=device,
@@ -203,19 +214,29 @@ def rows_of(given: Tracks, run: Runner) -> Columns:
     """The rows of the tracks that `run` holds, as the user has `given` them."""
     settings, used = run.settings, run.tracks
 
-    def columns(detector: Detector | None) -> Columns:
-        result, curves = run.run(lambda found: (found.result, found.beam_curve), detector)
+    def wanted(found: Estimate) -> Any:
+        return found.result, found.beam_curve, found.at_trials if settings.curves else None
+
+    def columns(detector: Detector | None, trials: Any = None) -> tuple[Columns, Any]:
+        result, curves, at_trials = run.run(wanted, detector, trials)
         rows = assemble(given, used.n_hits, result, settings)
         if curves is not None:
             rows |= dict(zip(CURVE_COLUMNS, np.where(result.fitted, curves, np.nan), strict=True))
-        return rows
+        return rows, (result, at_trials)
 
-    rows = columns(None)
+    rows, found = columns(None, np.full((TRIALS, len(used)), np.nan) if settings.curves else None)
     if settings.pairs:
         rows["matter_before"] = matter_before(used, rows["direction_z"], settings.detector)
-    if settings.shifted_errors is None:
-        return rows
-    return _with_error_uncertainty(rows, columns(settings.shifted_errors), settings)
+    if settings.shifted_errors is not None:
+        rows = _with_error_uncertainty(rows, columns(settings.shifted_errors)[0], settings)
+    more: Columns = {}
+    if settings.derivatives:
+        slopes = np.where(found[0].fitted, run.derivatives(), np.nan).astype(float)
+        more |= {f"dlnp_d{cause}": x for cause, x in zip(CAUSES, slopes, strict=True)}
+    if settings.curves:
+        more |= curve_columns(rows, *found)
+    keys = {name: rows.pop(name) for name in key_names(rows)} if more else {}
+    return with_keys(keys, rows | more)
 
 
 def _with_error_uncertainty(columns: Columns, shifted: Columns, settings: Settings) -> Columns:

@@ -54,8 +54,9 @@ def matter_before(tracks: Tracks, direction_z: np.ndarray, detector: Detector) -
     """The radiation lengths ahead of each track's first hit in which its photon converted."""
     medium = detector.medium
     filling = 0.0 if medium is None else float(detector.density_scale) / medium.radiation_length
+    scale = float(detector.scattering_scale) ** 2
     if detector.is_bulk:
-        return np.full(len(tracks), float(detector.pitch) * filling)
+        return np.full(len(tracks), float(detector.pitch) * filling * scale)
     z, thickness, active = (np.array(x) for x in (detector.z, detector.thickness, detector.active))
     layers = thickness / [material.radiation_length for material in detector.materials]
     layers[:-1] += (np.diff(z) - thickness[:-1]) * filling
@@ -67,7 +68,7 @@ def matter_before(tracks: Tracks, direction_z: np.ndarray, detector: Detector) -
         start = np.where(direction_z > 0, ends.min(0), ends.max(0))
         plane = np.searchsorted(layer_edges(z[active], thickness[active]), start)
         crossed = between[plane + (direction_z < 0)]
-    return crossed / np.maximum(np.abs(direction_z), 0.01)
+    return scale * crossed / np.maximum(np.abs(direction_z), 0.01)
 
 
 def pair_columns(tracks: Columns, settings: Settings) -> Columns:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.errors import import_extra
+from jaxtrack.tables.arrow import to_arrow
 
 Columns = dict[str, np.ndarray]
 
@@ -24,7 +25,57 @@ _PRINTED_ROWS = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Table:
+    """Columns of equal length, each of which is an attribute too."""
+
+    columns: Columns
+
+    def __getattr__(self, name: str) -> np.ndarray:
+        columns = vars(self).get("columns", {})
+        if name not in columns:
+            kind = type(self).__name__.lower()
+            raise AttributeError(f"This {kind} has no {name!r}. Its columns: {', '.join(columns)}.")
+        return columns[name]
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.columns[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.columns)
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self.columns]
+
+    def to_pandas(self) -> Any:
+        """The columns as a pandas table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the keys as ordinary columns.
+        """
+        columns = {name: list(x) if x.ndim > 1 else x for name, x in self.columns.items()}
+        return import_extra("pandas", "pandas", "Converting to pandas").DataFrame(columns)
+
+    def to_arrow(self) -> Any:
+        """The columns as an Arrow table.
+
+        Returns
+        -------
+        pyarrow.Table
+            In the same order.
+        """
+        import pyarrow
+
+        lists = {name: to_arrow(name, x) for name, x in self.columns.items() if x.ndim > 1}
+        return pyarrow.table(self.columns | lists)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Table):
     """A row for each track or pair, in input order. Each column is an attribute, as `fit.p` is.
 
     `len(fit)` counts the rows, and `fit["p"]` is a column too. docs/results.md lists them all.
@@ -53,50 +104,9 @@ class Fit:
     ((20,), ['track_id', 'p', 'p_low'])
     """
 
-    columns: Columns
     detector: Detector
     options: dict[str, Any]
     per_entry: np.ndarray | None = None
-
-    def __getattr__(self, name: str) -> np.ndarray:
-        columns = vars(self).get("columns", {})
-        if name not in columns:
-            raise AttributeError(f"This fit has no {name!r}. Its columns: {', '.join(columns)}.")
-        return columns[name]
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        return self.columns[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.columns)
-
-    def __len__(self) -> int:
-        return len(self.columns["status"])
-
-    def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *self.columns]
-
-    def to_pandas(self) -> Any:
-        """The columns as a pandas table.
-
-        Returns
-        -------
-        pandas.DataFrame
-            With the keys as ordinary columns.
-        """
-        return import_extra("pandas", "pandas", "Converting to pandas").DataFrame(self.columns)
-
-    def to_arrow(self) -> Any:
-        """The columns as an Arrow table.
-
-        Returns
-        -------
-        pyarrow.Table
-            In the same order.
-        """
-        import pyarrow
-
-        return pyarrow.table(self.columns)
 
     def to_awkward(self) -> Any:
         """The rows, nested as the input was. It needs the `root` extra.
@@ -157,7 +167,10 @@ def heading(name: str) -> str:
 
 def text_table(columns: Columns, most: int = _PRINTED_ROWS) -> str:
     """The keys and the main columns of the first rows, aligned."""
-    rows = _cells(columns, most)
+    return aligned(_cells(columns, most))
+
+
+def aligned(rows: list[list[str]]) -> str:
     widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.rjust, cells, widths)) for cells in rows)
 

@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxtrack.detector.crossing import materials_of
 from jaxtrack.fitting.misalignment import kink_regressions, shared_part
 from jaxtrack.fitting.result import Columns, key_names
 from jaxtrack.measurements.layer_checks import SLOPES_IGNORED, unused_slopes
+from jaxtrack.physics.elements import mass_radiation_length
+from jaxtrack.physics.models import get_model
 from jaxtrack.runtime.settings import Settings
 from jaxtrack.tracks.container import Tracks
 
@@ -21,6 +24,7 @@ _WILDEST_PULL = 6  # one wild track must not speak for all
 _NEAR_LIMIT = 1.05  # p / p_min within the straggling of the range
 _UNLIKELY, _UNLIKELY_PULL = 0.05, 1.96  # a fit probability, and the pull that is as rare
 _NOTABLE_SHARE = 0.1
+_OTHER_RADIATION_LENGTH = 0.03  # in its log: tables differ by less
 
 
 @dataclass
@@ -85,7 +89,11 @@ class Summary:
         cause = (None if unit else self._out_of_place()) or self._cause(settings)
         pile_up = self._pile_up(explained=bool(unit or cause))
         slopes = SLOPES_IGNORED if self.unused_slopes else None
-        return [text for text in (unit, cause, pile_up, slopes) if text]
+        return [
+            text
+            for text in (unit, cause, pile_up, slopes, _unused_radiation_length(settings))
+            if text
+        ]
 
     def is_biased(self, settings: Settings) -> bool:
         """Whether a warning says that the tracks' momenta are off together."""
@@ -175,6 +183,24 @@ class Summary:
             " badly. Unless the particles stop there, their narrow intervals are wrong."
             f" {check} the particle and the material."
         )
+
+
+def _unused_radiation_length(settings: Settings) -> str | None:
+    """Changing it is the usual way to vary the scattering, but a model with tails ignores it."""
+    if not get_model(settings.model).tails or settings.detector.scattering_scale != 1:
+        return None
+    for material in materials_of(settings.detector):
+        ratio = (
+            mass_radiation_length(material.elements) / material.density / material.radiation_length
+        )
+        if abs(np.log(ratio)) > _OTHER_RADIATION_LENGTH:
+            return (
+                f"The radiation_length of {material.name} is {1 / ratio:.2f} times that of its"
+                f" composition, but {settings.model} scatters by the composition and the density"
+                f" alone. To scatter as that length would, remove it and set scattering_scale ="
+                f" {np.sqrt(ratio):.3f} in the detector file."
+            )
+    return None
 
 
 def _too_many(misfits: int, tracks: int) -> bool:

@@ -29,6 +29,7 @@ class Numbers(NamedTuple):
     """Of the likeliest hypothesis, and at the particle's first hit. NaN where there is no fit."""
 
     momentum: Interval
+    p_end: Float[Array, " tracks"]
     by_scattering: Interval
     by_range: Float[Array, " tracks"] | None
     length: Float[Array, " tracks"]
@@ -64,11 +65,13 @@ def conclude(
     """`stops` says which tracks are said to stop."""
     momenta, height, fitted = scattering.momentum, scattering.found.height, status == Status.ok
     (trajectory, kink, goodness, _), by_range, p_range = diagnosis, scattering.by_range, None
+    p_end = jnp.where(momenta.p == jnp.inf, jnp.inf, jnp.exp(scattering.found.log_p))
     if by_range is not None and stops is not None:
         p_range = choose(stops & ~cut_short, by_range.p, jnp.nan * by_range.p)
         at_rest = scattering.found.at_lower_limit
         stopped = stops & ~cut_short & (at_rest.max(0) > height.max(0) - _NOT_STOPPING)
         momenta, height = choose(stopped, (by_range, at_rest), (momenta, height))
+        p_end = jnp.where(stopped, 0, p_end)
         status = jnp.where(fitted & stops & ~stopped, int(Status.does_not_stop), status)
     best = height.argmax(0)
     momentum, backward = pick(momenta, best), jnp.asarray(setup.hypotheses.backward)[best]
@@ -91,6 +94,7 @@ def conclude(
     table = jax.tree.map(lambda x: x.reshape(-1, ways, len(best)), Alternatives(height, momenta))
     numbers = Numbers(
         momentum=momentum,
+        p_end=pick(p_end, best),
         by_scattering=pick(scattering.momentum, best),
         by_range=pick(p_range, best),
         length=trajectory.length,

@@ -44,6 +44,18 @@ def beam_curves(options: Options, posterior: Posterior, fit: ScatteringFit) -> A
     return jnp.concatenate([jnp.stack([least, low, high]), jnp.where(narrow, gaussian, values[0])])
 
 
+def around_peak(fit: ScatteringFit, count: int) -> Array:
+    """(count, tracks) in ln p at the last hit, from limit to limit. Traceable.
+
+    They are closest around the peak, which is number `count // 2`.
+    """
+    place = (np.arange(count)[:, None] - count // 2) / ((count - 1) // 2)
+    peak, below = fit.found.log_p, place < 0
+    error = abs(jnp.where(below, fit.found.low, fit.found.high) - peak).clip(1e-3, 1)
+    span = abs(jnp.where(below, fit.limits[0], fit.limits[1]) - peak)
+    return peak + error * jnp.sinh(place.clip(-1, 1) * jnp.arcsinh(span / error))
+
+
 def nodes_between(low: Any, high: Any, count: int, xp: Any = np) -> Any:
     """(count, tracks) Chebyshev's nodes, between which a polynomial does not ring."""
     first, last = _variable(0 * low, xp), _variable(high - low, xp)

@@ -111,7 +111,7 @@ def _of_hits(
     path, scatter = track.path, track.cells.hits.scatter
     rate = strength * path.radiation_lengths / path.length
     mean_rate = (rate * path.length).sum((0, 1)) / of_cells.length
-    within = options.views * (of_cells.n_hits - cells)
+    within = options.views * (of_cells.n_hits - cells) * scatter.counts
     at_ends = jnp.stack([rate[0, 0], pick(rate[:, 0], track.hits.n - 2)])
     return of_cells._replace(
         length=of_cells.length + track.overhang.sum(0),

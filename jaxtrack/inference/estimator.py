@@ -15,7 +15,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxtrack.inference.conclusion import Result, conclude
-from jaxtrack.inference.curves import beam_curves
+from jaxtrack.inference.curves import around_peak, beam_curves
 from jaxtrack.inference.diagnosis import Faults, diagnose
 from jaxtrack.inference.maximum import ScatteringFit, best_momentum, curve_at
 from jaxtrack.inference.posterior import Posterior
@@ -110,7 +110,8 @@ def _at_trials(
         return None
 
     def found() -> AtTrials:
-        value, added = curve_at(options, posterior, fit, trials)
-        return AtTrials(posterior.momenta(jnp.clip(trials, *fit.limits))[1], value, added)
+        log_p = jnp.where(jnp.isnan(trials), around_peak(fit, len(trials)), trials)
+        value, added = curve_at(options, posterior, fit, log_p)
+        return AtTrials(posterior.momenta(jnp.clip(log_p, *fit.limits))[1], value, added)
 
     return jax.lax.cond(block.asked.any(), found, lambda: AtTrials(*(0 * trials,) * 3))

@@ -76,7 +76,8 @@ def curve_at(
 
 def _with_tails(options: Options, posterior: Posterior) -> ScatteringFit:
     scale, quick = Scale.of(posterior), options.ample(posterior)
-    like = quick.slowing.total[0]
+    assert quick.path.stated is not None
+    like, trust = quick.slowing.total[0], TRUST / quick.path.stated.interval_scale**2
 
     def log_prior(place: Array) -> Array:
         if options.prior is None:
@@ -85,7 +86,7 @@ def _with_tails(options: Options, posterior: Posterior) -> ScatteringFit:
 
     def curve(place: Array) -> Any:
         terms = with_tails(options, quick, scale.log_p(place).astype(place.dtype))
-        return jax.tree.map(lambda x: TRUST * x, terms)
+        return jax.tree.map(lambda x: trust * x, terms)
 
     def total(terms: Any) -> Array:
         return terms.value + (terms.centring if options.prior is None else 0)
@@ -129,7 +130,7 @@ def _gaussian(options: Options, posterior: Posterior) -> ScatteringFit:
 def _exact_maximum(options: Options, posterior: Posterior, rough: Any, grid: Array) -> Found:
     posterior, grid = options.rounded((posterior, grid))
     curve = partial(jax.lax.stop_gradient(posterior).gaussian, prior=options.prior)
-    if not options.differentiable:
+    if not (options.differentiable or options.derivatives):
         # Near an edge the curve is so level that differences in float32 are only rounding.
         single = options.precision == "float32"
         derivatives = by_autodiff(curve) if single else by_differences(curve, _DIFFERENCE)

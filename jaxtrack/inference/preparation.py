@@ -33,6 +33,7 @@ class Block(NamedTuple):
 
     Attributes:
         trials: momenta at the last hit, as ln p, at which each track's curve is wanted if `asked`.
+            With NaN, they span each track's whole curve.
     """
 
     hits: FlatHits
@@ -94,7 +95,7 @@ def prepare(options: Options, setup: Setup, flat: FlatHits) -> Prepared:
     along = zip(hits, middles.swapaxes(0, 1), found.ends.tangent, strict=True)
     overhang = sum((hit - middle) * way[:, 0] for hit, middle, way in along)
     overhang = jnp.maximum(overhang * jnp.array([[-1], [1]]), 0)
-    beyond = (overhang * detector.density_scale)[:, None]
+    beyond = (overhang * detector.density_scale * detector.energy_loss_scale)[:, None]
     paths = jnp.concatenate([beyond[:1], found.path.paths[1:-1], beyond[1:]])
     return found._replace(path=found.path._replace(paths=paths), cells=cells, overhang=overhang)
 

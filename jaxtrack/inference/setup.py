@@ -40,6 +40,7 @@ class Options:
         both_directions: whether each particle has two hypotheses, forward and then backward.
         beam: whether to give each track's curve too, as `beam_curves` does.
         differentiable: converge to rounding, and let no loop's length depend on the tracks.
+        derivatives: the first of those alone, which is enough for forward mode.
     """
 
     model: Model
@@ -58,6 +59,7 @@ class Options:
     prior: Prior | None = None
     precision: str = "float64"
     differentiable: bool = False
+    derivatives: bool = False
 
     @classmethod
     def of(
@@ -77,7 +79,7 @@ class Options:
 
     def ample(self, arrays: T) -> T:
         """For the bank of filters, and what only judges a fit: float32, where that is safe."""
-        exact = self.differentiable or self.coupled
+        exact = self.differentiable or self.derivatives or self.coupled
         return as_precision(arrays, self.precision if exact else "float32")
 
     def trace(self, hits: Rows[Hits], detector: Detector) -> tuple[Path, Unrolled]:

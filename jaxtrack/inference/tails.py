@@ -3,6 +3,7 @@
 A hard kick of each size, a bad point and a sideways step are the events of one bank of filters.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from jaxtrack.inference.posterior import Posterior
 from jaxtrack.inference.setup import Options
 from jaxtrack.kalman import bank
 from jaxtrack.kalman.step import Step
-from jaxtrack.numerics import computed_once, log, row
+from jaxtrack.numerics import choose, computed_once, log, row
 
 FIRST_MODE = 4.73  # the u at which the longest bending mode equals the hit errors in it
 # The bank merges histories, and so takes its curve for sharper than it is. On simulated tracks, the
@@ -23,6 +24,9 @@ TRUST = 0.93
 # For each kind of bad point, its chance and the factor on its variance.
 _BAD_CELL, _BAD_HIT, _WILD_HIT = (0.01, 16.0), (1e-3, 64.0), (2.5e-4, 4096.0)
 _STEPS_IN_A_CM, _STEP_IN_A_GAP, _STEP_SIZE = 1e-3, 0.1, 0.1  # two chances; a share of the path
+# A hard kick is one scatter, at one place in its step. A Gaussian stands best for that with the
+# geometric mean of its squared distance from the middle, which is this share of the plain mean.
+_ONE_PLACE = 3 / math.e**2
 _MEMORY = 4.0  # scattering lengths for which an event has its own filter
 _LEAK = 1e-3  # of a bad hit's weight, so that the next event starts from there if it is certain
 _LUMP = 0.7  # scattering lengths: kicks that are closer than this show only as their sum
@@ -49,7 +53,7 @@ def with_tails(
 ) -> WithTails:
     """Against the momentum at the last hit. Without `faults`, only hard kicks can happen."""
     (path, slowing), mixture = posterior, options.model.tails
-    assert mixture is not None
+    assert mixture is not None and path.stated is not None
     momentum, mass = slowing.by_step(jnp.exp(log_p))[0], slowing.tables[0].mass
     # The filters are the calm one, four for kicks, and those for bad points. The last is for steps
     # in a bulk. In a stack it follows a bad hit for one more step, as that looks like a kick.
@@ -61,6 +65,8 @@ def with_tails(
     kind = np.arange(factor.size).reshape(factor.shape)
     fixed = (kind == 0) + (factor > 1) * (_LEAK if doubted else 1)  # releases, where they are
     fixed = np.where(doubted and kind == kind.max(), 1, fixed).astype(factor.dtype)
+    parted = (path.stated.step_size > 0) & (path.counts is not None)
+    fixed = jnp.where(may_step & parted & (kind == kind.max()), 0.5, fixed)
     fixing = 0 if path.slopes is not None else 3 if options.coupled else 1  # steps
     series = path.per_step().series().for_trials().for_trials()
     space = series.with_first_errors_times(factor).state_space()
@@ -69,9 +75,14 @@ def with_tails(
     coarse = matter * path.length**2 / path.noise()
     sharp = None if path.slopes is None else matter * path.slopes.weight()[1:]
     gap = 0 * path.length if path.gap is None else path.gap
-    step_chance = jnp.minimum(_STEPS_IN_A_CM * path.length + _STEP_IN_A_GAP * (gap > 0), 0.2)
-    stepping = step_chance, (_STEP_SIZE * path.length) ** 2 + gap**2 / 3
-    crossed = slowing.paths[1:-1], matter / (matter.sum(0) + 1e-30), matter, path.valid
+    wider, lossier, _, rate, size = path.stated
+    rate, size = choose(size > 0, (rate, size), (_STEPS_IN_A_CM, _STEP_SIZE * path.length))
+    step_chance = jnp.minimum(rate * path.length + _STEP_IN_A_GAP * (gap > 0), 0.3)
+    # A step within a cell moves its mean by a part, and the next by the rest: a third of the
+    # variance each. The step's filter therefore keeps half of its weight, for another such part.
+    later = jnp.where(parted, size**2 / 3, 0 * gap)
+    stepping = step_chance, jnp.where(parted, later, size**2) + gap**2 / 3, later
+    crossed = slowing.paths[1:-1] / lossier, matter / (matter.sum(0) + 1e-30), matter, path.valid
     at_end = slowing.strength(jnp.exp(log_p))  # a unit in which no power of s overflows
     each = space.rows, *computed_once(lambda: (crossed, coarse, sharp, stepping))
 
@@ -88,7 +99,9 @@ def with_tails(
         x = computed_once(coarseness)
         lump = computed_once(lambda: jnp.sqrt(jnp.sqrt(1 + (_LUMP / x) ** 4)))
         paths = paths[None, :, None] * lump
-        law = computed_once(lambda: mixture(options.materials, paths, mass, p, share * lump))
+        law = computed_once(
+            lambda: mixture(options.materials, paths, mass, p, share * lump).times(wider)
+        )
         calm = computed_once(lambda: law.variances[0] / lump)
 
         def filters() -> Any:
@@ -109,11 +122,17 @@ def with_tails(
             is_second = isinstance(index, int)
             now = own.with_errors_times(np.where(is_second & (factor == _WILD_HIT[1]), 1, factor))
             if may_step:
-                jump = jnp.where(kind == kind.max(), fresh * stepping[1], 0)
+                jump = fresh * stepping[1] + (1 - fresh) * stepping[2]
+                jump = jnp.where(kind == kind.max(), jump, 0)
                 now = now._replace(jump=jump if own.jump is None else own.jump + jump)
             # Until the start is fixed nothing rules out the widest kicks, and they would blur all.
             fresh = jnp.where((index < fixing) & (kind > 2), 0, fresh)
-            return space.step(now, computed_once(lambda: calm + fresh * extra))
+            kick = computed_once(lambda: calm + fresh * extra)
+            if path.counts is None:
+                now = now._replace(
+                    spread=own.spread * (_ONE_PLACE + (1 - _ONE_PLACE) * calm / (kick + 1e-30))
+                )
+            return space.step(now, kick)
 
         fourth = valid * share * (calm / (matter + 1e-20) / at_end) ** 4
         return bank.Events(chance, release, step, fourth[0, 0], doubted)
@@ -131,7 +150,8 @@ def usual_strength(options: Options, posterior: Posterior, log_p: Array) -> Arra
         return posterior.strength(log_p)
     (path, slowing), log_p = options.ample((posterior, log_p))
     p, matter = slowing.profile(jnp.exp(log_p))[0], path.radiation_lengths
-    (often, seldom, *_), (narrow, wide, *_) = options.model.tails(
-        options.materials, slowing.paths[1:-1], slowing.tables[0].mass, p, matter / matter.sum(0)
-    )
+    assert path.stated is not None
+    paths, mass = slowing.paths[1:-1] / path.stated.energy_loss_scale, slowing.tables[0].mass
+    law = options.model.tails(options.materials, paths, mass, p, matter / matter.sum(0))
+    (often, seldom, *_), (narrow, wide, *_) = law.times(path.stated.scattering_scale)
     return (often * narrow + seldom * wide) / (often + seldom) / (matter + 1e-20)

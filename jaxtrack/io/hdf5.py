@@ -17,6 +17,7 @@ import pyarrow as pa
 from jaxtrack.errors import InputError, import_extra
 from jaxtrack.io.arrays import ArraySource, find_tables
 from jaxtrack.io.source import Accept, Chunks, Tables, detail
+from jaxtrack.tables.arrow import as_array
 
 h5py = import_extra("h5py", "hdf5", "HDF5")
 with suppress(ImportError):
@@ -144,7 +145,7 @@ def write(path: Path, tables: Iterable[pa.Table], schema: pa.Schema, metadata: s
         for table in tables:
             records = np.empty(len(table), dtype)
             for name in schema.names:
-                records[name] = table[name].to_numpy()
+                records[name] = as_array(table[name]).reshape(records[name].shape)
             start = len(dataset)
             dataset.resize((start + len(records),))
             dataset[start:] = records
@@ -181,4 +182,6 @@ class _DeferringFile(io.FileIO):
 
 
 def _dtype(kind: pa.DataType) -> np.dtype:
+    if pa.types.is_fixed_size_list(kind):
+        return np.dtype((_dtype(kind.value_type), (kind.list_size,)))
     return pa.array([], kind).to_numpy(zero_copy_only=False).dtype

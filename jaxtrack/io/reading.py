@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from jaxtrack.errors import InputError
 from jaxtrack.io.cells import inferred, typed_ids
@@ -13,7 +14,7 @@ from jaxtrack.io.formats import open_source, split_name
 from jaxtrack.io.parts import whole_file
 from jaxtrack.io.source import PathLike, reading
 from jaxtrack.io.text import TextSource
-from jaxtrack.tables.arrow import whole
+from jaxtrack.tables.arrow import as_array, whole
 from jaxtrack.tables.columns import Roles, is_key
 from jaxtrack.tables.hit_columns import UNKNOWN, filled
 from jaxtrack.tables.keys import checked_key, key_values
@@ -122,12 +123,22 @@ def read_table(path: PathLike) -> dict[str, np.ndarray]:
             if is_key(name):
                 values = key_values(checked_key(name, column))
                 columns[name] = typed_ids(name, values) if text else values
+            elif text and name.startswith("curve_") and column.type == pa.string():
+                columns[name] = as_array(_numbers_in_brackets(name, column))
             elif text and column.type == pa.string():
                 columns[name] = inferred(column, "," if name in text.dialect.commas else ".")
             else:
                 column = column.cast(pa.string()) if column.type == pa.binary() else column
-                columns[name] = column.to_numpy(zero_copy_only=False).copy()
+                columns[name] = as_array(column).copy()
         return columns
+
+
+def _numbers_in_brackets(name: str, column: pa.Array) -> pa.Array:
+    try:
+        parts = pc.split_pattern_regex(pc.utf8_trim(column, "[] "), r"[,\s]+")
+        return parts.cast(pa.list_(pa.float64()))
+    except pa.ArrowInvalid as error:
+        raise InputError(f"Column {name!r} must hold lists of numbers: write it again.") from error
 
 
 def _is_result_column(name: str) -> bool:

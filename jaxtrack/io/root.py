@@ -12,7 +12,7 @@ import pyarrow as pa
 from jaxtrack.errors import InputError, import_extra
 from jaxtrack.io.arrays import ArraySource, matrix_columns
 from jaxtrack.io.source import CHUNK_HITS, Accept, Chunks, Entries, Source, Tables, detail
-from jaxtrack.tables.arrow import depth, leaves, table_of, to_arrow
+from jaxtrack.tables.arrow import as_array, depth, leaves, table_of, to_arrow
 from jaxtrack.tables.units import is_unit, split_unit
 
 uproot = import_extra("uproot", "root", "ROOT")
@@ -123,12 +123,14 @@ def _beyond_uproot(error: Exception) -> str:
 
 def write(path: Path, tables: Iterable[pa.Table], schema: pa.Schema, metadata: str) -> None:
     def branch(column: pa.ChunkedArray) -> Any:
-        return ak.Array(column.to_pylist()) if column.type == pa.string() else column.to_numpy()
+        return ak.Array(column.to_pylist()) if column.type == pa.string() else as_array(column)
 
-    empty = schema.empty_table()
-    types = {
-        f.name: "string" if f.type == pa.string() else branch(empty[f.name]).dtype for f in schema
-    }
+    def kind(of: pa.DataType) -> Any:
+        if pa.types.is_fixed_size_list(of):
+            return np.dtype((kind(of.value_type), (of.list_size,)))
+        return "string" if of == pa.string() else as_array(pa.array([], of)).dtype
+
+    types = {field.name: kind(field.type) for field in schema}
     with open(path, "w+b") as stream, uproot.recreate(stream) as file:
         file["jaxtrack"] = metadata
         tree = file.mktree("table", types)

@@ -220,6 +220,9 @@ def write(path: Path, tables: Iterable[pa.Table], schema: pa.Schema, metadata: s
 def _write_rows(stream: object, table: pa.Table) -> None:
     columns, quote = table.columns, False
     for index, column in enumerate(columns):
+        if pa.types.is_fixed_size_list(column.type):  # as JSON, which pandas and others can parse
+            joined = pc.binary_join(column.cast(pa.list_(pa.string())), ",")
+            columns[index], quote = pc.binary_join_element_wise("[", joined, "]", ""), True
         if column.type == pa.string():
             words = column.unique()
             if not escaped(words).equals(words):

@@ -145,9 +145,16 @@ def _tables(chunks: Iterable[Chunk]) -> Iterator[pa.Table]:
                 f"Some tracks have the columns {', '.join(names)} and others {', '.join(chunk)}:"
                 " write them to separate files."
             )
-        arrays = [to_arrow(name, chunk[name]) for name in names]
+        arrays = [_column(name, chunk[name]) for name in names]
         arrays = [a.cast(pa.string()) if a.type in _TEXTS else a for a in arrays]
         yield pa.table(arrays, names=names)
+
+
+def _column(name: str, values: np.ndarray) -> pa.Array:
+    """A matrix gives a list for each row, whose length every format can then state."""
+    if isinstance(values, np.ndarray) and values.ndim == 2:
+        return pa.FixedSizeListArray.from_arrays(to_arrow(name, values.ravel()), values.shape[1])
+    return to_arrow(name, values)
 
 
 _TEXTS = (pa.null(), pa.binary(), pa.large_string())

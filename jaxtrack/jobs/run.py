@@ -47,6 +47,11 @@ class Run:
         if not self.parts:
             raise self._nothing_read()
 
+    def require_every_file(self) -> None:
+        """For work that would be wrong without one of them."""
+        if self._errors:
+            raise InputError("\n".join(map(str, self._errors.values())))
+
     def sample(self, detector: Detector | None = None) -> Tracks:
         """The first part that can be read."""
         for part in self.parts:

@@ -21,6 +21,7 @@ from jaxtrack.fitting.summary import Summary
 from jaxtrack.io import write_table
 from jaxtrack.io.atomic import atomic_path
 from jaxtrack.jobs.work import Fitted
+from jaxtrack.tables.arrow import as_array
 
 FORMAT_VERSION = 1
 _MANIFEST = "jaxtrack-run.json"
@@ -114,7 +115,7 @@ class Store:
             summary = Summary(**totals | {"statuses": Counter(totals["statuses"])})
         except (OSError, pa.ArrowException, ValueError, LookupError, TypeError):
             return None
-        return Fitted({name: table[name].to_numpy() for name in table.column_names}, summary)
+        return Fitted({name: as_array(table[name]) for name in table.column_names}, summary)
 
     def load(self, number: int) -> Fitted:
         if (fitted := self.find(number)) is None:

@@ -19,12 +19,14 @@ from jaxtrack.measurements.bunches import NEW_MODULE, Bunches, Survey, bunches, 
 from jaxtrack.measurements.hits import SMALLEST_ERROR, FlatHits, Hits
 from jaxtrack.measurements.rows import Rows, taken
 from jaxtrack.measurements.scatter import Scatter, correlated, excess_of, scatter_of
+from jaxtrack.measurements.smoothing import sharpened
 from jaxtrack.measurements.vectors import added, difference, scaled
 from jaxtrack.numerics import computed_once, pad, rounded_to, running_sum
 from jaxtrack.precision import as_precision
 
 CELLS, BUNCHES_IN_A_CELL = 96, 3  # the room for cells, and that for bunches over it
 _FEWEST_CELLS, _FEWEST_LONG_CELLS = 16, 8  # if a track has the hits; the same with a shared error
+_FEWEST_SMOOTH_CELLS = 4
 _MOST_BUNCHES = 16  # in one cell
 _BUNCH_HITS = 4  # the fewest whose scatter means something
 # These were chosen on Geant4 muons other than those that the manual scores.
@@ -103,6 +105,8 @@ def cells_of(
     variance = own * factor[:, None] + points.variance
     if stated.mean_scale is not None:
         variance *= jnp.where(count > 1, stated.mean_scale**2, 1)[:, None]
+    if stated.smoothing_length is not None:
+        points = sharpened(points, n_cells, stated.smoothing_length / usual.pitch)
     gap = jnp.sqrt(jnp.where(stepped := gap > NEW_MODULE / 2, 0, gap))
     points = points._replace(variance=variance + SMALLEST_ERROR**2, gap=gap)
     points = as_precision(points, wide.name)
@@ -166,6 +170,11 @@ def _division(
     if detector.cell_length is not None:
         least = jnp.where(detector.cell_length > 0, detector.cell_length / pitch, least)
     allowed = jnp.maximum(hits / jnp.maximum(least, 1), _FEWEST_LONG_CELLS)
+    if detector.smoothing_length is not None:  # such hits show nothing of their errors
+        blurred = detector.smoothing_length / pitch
+        allowed = jnp.minimum(allowed, jnp.maximum(hits / (blurred + 1e-9), _FEWEST_SMOOTH_CELLS))
+        natural = jnp.where(blurred > 0, 0.5, natural)
+        least = jnp.maximum(least, blurred)
     wanted = jnp.minimum(jnp.maximum(hits / natural, _FEWEST_CELLS), allowed)
     n_cells = jnp.minimum(jnp.round(jnp.nan_to_num(wanted)), room).astype(n.dtype)
     n_cells = jnp.clip(n_cells, 1, jnp.maximum(n, 1))

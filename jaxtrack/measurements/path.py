@@ -52,6 +52,21 @@ class SharedError(NamedTuple):
         return self.variance / (extent * at_hits), (in_steps - 1) / (in_steps + 1)
 
 
+class Stated(NamedTuple):
+    """The attributes of a detector that the bank of filters needs. A `step_size` may be 0."""
+
+    scattering_scale: Any = 1.0
+    energy_loss_scale: Any = 1.0
+    interval_scale: Any = 1.0
+    step_rate: Any = 0.0
+    step_size: Any = 0.0
+
+    @classmethod
+    def of(cls, detector: Detector, dtype: Any) -> "Stated":
+        given = {name: x for name in cls._fields if (x := getattr(detector, name)) is not None}
+        return cls(*(jnp.asarray(x, dtype) for x in cls(**given)))
+
+
 class Path(NamedTuple):
     """Arrays of (steps, 1 or views, *batch). See `Steps` and `Crossing`.
 
@@ -85,6 +100,7 @@ class Path(NamedTuple):
     blur: Array | None = None
     coordinates: Coordinates | None = None
     slopes: Slopes | None = None
+    stated: Stated | None = None
 
     def series(self) -> Series:
         """For the filter, whose strength is then the variance of the angle per radiation length."""
@@ -102,7 +118,7 @@ class Path(NamedTuple):
             shared = kept * jnp.sqrt(size[1:] / size[:-1]), size[1:] * (1 - kept**2)
         matter = self.radiation_lengths, self.lever, self.spread
         optional: Any = autoregression, self.jump, shared, self.blur
-        later = row((self.coordinates, self.slopes), slice(1, None))
+        later: Any = row((self.coordinates, self.slopes), slice(1, None))
         steps = Steps(self.length, self.rise, fresh, *matter, self.valid, *optional, *later)
         readings = row((self.coordinates, self.slopes), 0)
         return Series(self.variance[0], steps, first_shared, *readings)
@@ -188,7 +204,7 @@ def trace(
         shares = jnp.stack([(x**2 * valid).sum(0) for x in track.frames.axes]) / valid.sum(0)
 
     layer = None if layer is None else layer[:, None]
-    matter = crossing(detector, track.length * valid, layer, thin=thin)
+    matter = crossing(detector, track.length * valid, layer, thin=thin).scaled(detector)
     length = jnp.where(valid > 0, track.length, 1.0)
     # Not from the views' variances: those follow the track's wiggles, and would explain them away.
     factor = 1 if scale is None else scale[:, None]
@@ -202,6 +218,7 @@ def trace(
         size[1:] / size[:-1] if correlated else None,
         jump=None if broken is None else jnp.where(broken, _BREAK * length**2, 0),
         shared=SharedError.of(detector, shares),
+        stated=Stated.of(detector, length.dtype),
     )
     if count is not None and gap is not None:
         path = _between_means(path, count, gap[1:, None] * valid)

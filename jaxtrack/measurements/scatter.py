@@ -31,12 +31,14 @@ class Scatter(NamedTuple):
         response: how much the scattering of 1 cm, in rad^2, adds to that.
         log_likelihood: of the errors, with the track's own factor on them integrated out.
         factor: that factor on the variance.
+        counts: 1, or 0 for hits that have been smoothed, and so have no scatter to test.
     """
 
     chi2: Array
     response: Array
     log_likelihood: Array
     factor: Array
+    counts: Array
 
 
 def excess_of(found: Bunches, usual: Survey, strength: Array, views: int) -> tuple[Array, Array]:
@@ -104,7 +106,8 @@ def scatter_of(
     )
     chi2 = jnp.where(sound.any(0), mean(near, tested > 0) / views, 1)
     response = usual.pitch**3 / (9 * jnp.exp(log_area) * usual.variance)
-    return Scatter(chi2, response, fit, jnp.exp(shift * (1 - shown)))
+    counts = jnp.ones_like(chi2) * (stated.smoothing_length is None or stated.smoothing_length == 0)
+    return Scatter(chi2, response, fit, jnp.exp(shift * (1 - shown)), counts)
 
 
 def correlated(rho: Any, hits: Array) -> Array:

@@ -34,6 +34,10 @@ class Mixture(NamedTuple):
     weights: tuple[Array, ...]
     variances: tuple[Array, ...]
 
+    def times(self, factor: Array) -> "Mixture":
+        """With this factor on every angle."""
+        return Mixture(self.weights, tuple(factor**2 * x for x in self.variances))
+
 
 def mixture(
     materials: tuple[Material, ...], paths: Array, mass: Array, p: Array, share: Array

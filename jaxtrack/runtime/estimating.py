@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxtrack.detector.crossing import materials_of
+from jaxtrack.detector.fields import Uncertainty
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.detector.readout import are_long_pixels
 from jaxtrack.inference.prior import FrozenPrior
@@ -21,7 +22,11 @@ from jaxtrack.tracks.container import Tracks
 from jaxtrack.tracks.strip_cleaning import clean_strips, in_order_of_z, refuse_strips
 
 # These change no result, and let a bulk share one program whether or not it states them.
-_UNSTATED = {"sigma_spread": 0.0, "mean_scale": 1.0, "cell_length": 0.0}
+_UNSTATED = {
+    **dict.fromkeys(("mean_scale", "interval_scale"), 1.0),
+    **dict.fromkeys(("sigma_spread", "cell_length", "smoothing_length"), 0.0),
+    **dict.fromkeys(("step_rate", "step_size"), 0.0),
+}
 _LEAST_LOSS = 1.8  # MeV cm2/g, near enough in any matter
 
 
@@ -113,7 +118,7 @@ def as_estimated(detector: Detector, tracks: Tracks) -> Detector:
     }
     if detector.sigma_slope is not None and detector.slope_growth is None:
         unstated["slope_growth"] = np.zeros(2)
-    plain = replace(detector, name="", particle="", **unstated)
+    plain = replace(detector, name="", particle="", uncertainty=Uncertainty(), **unstated)
     return jax.tree.map(lambda x: np.asarray(x, float), plain)  # type: ignore[no-any-return]
 
 

@@ -1,6 +1,7 @@
 """Running the estimator on tracks in memory: one call of a device for each block."""
 
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import lru_cache, partial, wraps
 from typing import Any, NamedTuple, TypeVar
@@ -11,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxtrack.detector.geometry import Detector
+from jaxtrack.inference.derivatives import derivatives
 from jaxtrack.inference.estimator import Estimate, estimate
 from jaxtrack.inference.preparation import Block
 from jaxtrack.inference.setup import Hypothesis, Options, Setup
@@ -48,6 +50,7 @@ class Runner:
     ) -> None:
         self.tracks, self.settings, self.devices = tracks, settings, find_devices(settings.device)
         self.hits, self.stops = raw_hits(tracks, settings), settings.stops(tracks)
+        self.hypotheses = tuple(settings.hypotheses)
         self.options = replace(options_for(tracks, settings), **changes)
         self.tasks = list(self._tasks(singly))
 
@@ -70,10 +73,19 @@ class Runner:
             for lanes in blocks(np.flatnonzero(kinds == kind), counts, width, hits, workers):
                 yield Task(options, lanes)
 
+    def of_pieces(self, pieces: Tracks) -> "Runner":
+        """With the same compiled code, for parts of these tracks that run forward and go on."""
+        run = copy(self)
+        run.tracks, run.hits = pieces, raw_hits(pieces, self.settings)
+        run.stops = None if self.stops is None else np.zeros(len(pieces), bool)
+        run.hypotheses = tuple((particle, False) for particle, _ in self.hypotheses)
+        run.tasks = list(run._tasks(singly=False))
+        return run
+
     def setup(self, device: Any, detector: Detector | None = None) -> Setup:
         """With another `detector` of the same kind, nothing is compiled anew."""
         settings, physics = self.settings, (self.options.model, self.options.materials)
-        hypotheses = _hypotheses(*physics, tuple(settings.hypotheses), settings.radiation, device)
+        hypotheses = _hypotheses(*physics, self.hypotheses, settings.radiation, device)
         return Setup(as_estimated(detector or settings.detector, self.tracks), hypotheses)
 
     def block(self, lanes: Lanes) -> Block:
@@ -86,12 +98,17 @@ class Runner:
         parts = self.of_each_task(wanted, *arguments, **options)
         return joined(parts, [lanes.tracks for _, lanes in self.tasks])
 
+    def derivatives(self) -> np.ndarray:
+        """(causes, tracks) as `inference.derivatives` gives them."""
+        return np.asarray(self.run(lambda found: found, kernel=DERIVATIVES))
+
     def of_each_task(
         self,
         wanted: Callable[[Estimate], T],
         detector: Detector | None = None,
         trials: np.ndarray | None = None,
         ready: Sequence[Block] | None = None,
+        kernel: Kernel | None = None,
     ) -> list[T]:
         """The `wanted` part of the estimates, in arrays whose last axis is the track.
 
@@ -103,11 +120,18 @@ class Runner:
             block = self.block(lanes) if ready is None else ready[number]
             if trials is not None:
                 block = block._replace(trials=lanes.of(trials), asked=np.ones(lanes.width, bool))
-            found = ESTIMATOR(options, setups[device], np.int32(len(lanes.tracks)), block)
+            used = np.int32(len(lanes.tracks))
+            found = (kernel or ESTIMATOR)(options, setups[device], used, block)
             return jax.tree.map(lambda x: np.asarray(x)[..., : len(lanes.tracks)], wanted(found))
 
         setups = {device: self.setup(device, detector) for device in self.devices}
         return list(on_devices(work, range(len(self.tasks)), self.devices))
+
+
+def own_row(values: Any, index: Any) -> np.ndarray:
+    """Each track's own row of a result whose last axis is the track, in float64."""
+    at = np.expand_dims(index, tuple(range(values.ndim - 1)))
+    return np.take_along_axis(values, at, 0)[0].astype(float)
 
 
 def joined(parts: Sequence[T], members: Sequence[np.ndarray]) -> T:
@@ -131,15 +155,22 @@ def _hypotheses(
         return jax.device_put(jax.tree.map(lambda *x: np.stack(x), *each), device)  # type: ignore[no-any-return]
 
 
-@wraps(estimate)
-def _whole(options: Options, setup: Setup, used: Array, block: Block) -> Estimate:
-    return estimate(options, setup, block)
+def _kernel(of_block: Callable[[Options, Setup, Block], Any], *, polished: bool = True) -> Kernel:
+    """It also takes the number of lanes that are used."""
+
+    @wraps(of_block)
+    def whole(options: Options, setup: Setup, used: Array, block: Block) -> Any:
+        return of_block(options, setup, block)
+
+    @wraps(of_block)
+    def narrow(options: Options, setup: Setup, used: Array, block: Block) -> Any:
+        return _narrow(partial(xla.native_routine(of_block), options, setup), used, block)
+
+    return Kernel(whole, for_cpu=narrow, polished=polished)
 
 
-@wraps(estimate)
-def _narrow(options: Options, setup: Setup, used: Array, block: Block) -> Estimate:
+def _narrow(function: Callable[[Block], T], used: Array, block: Block) -> T:
     """The first `used` lanes, a few at a time. They then stay in a CPU's cache."""
-    function: Any = partial(xla.native_routine(estimate), options, setup)
     if len(block.hits.n) <= CPU_LANES:
         return function(block)
     function = jax.jit(function)  # traced once, for the shapes and for the loop
@@ -149,7 +180,7 @@ def _narrow(options: Options, setup: Setup, used: Array, block: Block) -> Estima
         own = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, CPU_LANES, -1), lanes)
         return own._replace(hits=own.hits._replace(values=hits))  # type: ignore[no-any-return]
 
-    def add(number: Array, results: Estimate) -> Estimate:
+    def add(number: Array, results: T) -> T:
         first = number * CPU_LANES
         paste = partial(jax.lax.dynamic_update_slice_in_dim, start_index=first, axis=-1)
         return jax.tree.map(paste, results, function(some(first)))  # type: ignore[no-any-return]
@@ -159,4 +190,5 @@ def _narrow(options: Options, setup: Setup, used: Array, block: Block) -> Estima
     return jax.lax.fori_loop(0, -(-used // CPU_LANES), add, blank)  # type: ignore[no-any-return]
 
 
-ESTIMATOR = Kernel(_whole, for_cpu=_narrow)
+ESTIMATOR = _kernel(estimate)
+DERIVATIVES = _kernel(derivatives, polished=False)  # LLVM would take four minutes over it

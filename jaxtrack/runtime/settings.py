@@ -17,7 +17,7 @@ from jaxtrack.runtime.devices import find_devices
 from jaxtrack.tracks.container import Tracks
 
 DIRECTIONS = ("forward", "backward", "auto")
-_FLAGS = "stopping radiation unordered pairs paraxial bunching beam"
+_FLAGS = "stopping radiation unordered pairs paraxial bunching beam curves derivatives"
 _RECORDED = "model radiation direction stopping unordered paraxial bunching precision"
 
 
@@ -45,6 +45,8 @@ class Settings:
     precision: str = "float64"
     device: str | None = None
     beam: bool = False
+    curves: bool = False
+    derivatives: bool = False
     hit_errors: str = "given"
     shifted_errors: Detector | None = None
 
@@ -81,6 +83,10 @@ class Settings:
                 raise InputError(f"{name} is True or False{cure}.")
         if self.pairs and self.beam:
             raise InputError("A fit gives either pairs or a beam: choose one.")
+        if (self.pairs or self.beam) and (self.curves or self.derivatives):
+            raise InputError(
+                "Curves and derivatives belong to single tracks: leave out pairs and beam."
+            )
         if self.pairs and len(self.particles) > 1:
             raise InputError("The tracks of a pair are of one kind: name one particle, or none.")
         if self.beam and len(self.particles) > 1:
@@ -109,7 +115,8 @@ class Settings:
 
     def record(self) -> dict[str, Any]:
         """What a result file keeps of how it was made."""
-        names = _RECORDED.split() + ["beam"] * self.beam
+        names = _RECORDED.split()
+        names += [name for name in ("beam", "curves", "derivatives") if getattr(self, name)]
         return {name: getattr(self, name) for name in names} | {
             "particle": ",".join(self.particles),
             "prior": "flat" if self.prior is None else "the user's",

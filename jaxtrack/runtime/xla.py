@@ -29,9 +29,10 @@ if "xla_backend_optimization_level" not in os.environ.get("XLA_FLAGS", ""):
 REFUSALS = (jax.errors.JaxRuntimeError, ImportError, AttributeError, TypeError)
 
 
-def jit_for_cpu(function: Callable[..., T]) -> Callable[..., T]:
+def jit_for_cpu(function: Callable[..., T], *, polished: bool = True) -> Callable[..., T]:
     """`jax.jit` with a static first argument, and the options that native routines need."""
-    return jax.jit(function, static_argnums=0, compiler_options=CPU_OPTIONS)
+    options = CPU_OPTIONS if polished else CPU_OPTIONS | {"xla_backend_optimization_level": 0}
+    return jax.jit(function, static_argnums=0, compiler_options=options)
 
 
 @cache

@@ -15,6 +15,7 @@ from jaxtrack.physics.models import Model, get_model
 from jaxtrack.physics.particles import Particle, get_particle
 from jaxtrack.physics.ranges import range_table
 from jaxtrack.physics.scattering import SCATTERING_CONSTANT, moliere_constants
+from jaxtrack.precision import as_precision
 from jaxtrack.simulation.matter import (
     HARD_SCATTERS,
     Matter,
@@ -24,6 +25,7 @@ from jaxtrack.simulation.matter import (
     slowing,
     straggling,
 )
+from jaxtrack.simulation.steps import Steps
 
 SLOWEST = 1e-6  # kinetic energy over mass, at which a particle has stopped
 GRAZING = 1e-3  # a track whose cosine to z is smaller has left a stack
@@ -98,16 +100,17 @@ def step_effect(
     matter: Matter,
     kinetic: Array,
     path: Array,
-    is_gap: Array,
+    step: Steps,
     normal: list[Array],
     uniform: list[Array],
 ) -> Effect:
     """What `path` cm of matter does. It is computed in the float width of the random numbers."""
     particle, mass = setup.particle, setup.particle.mass
-    kinetic, path = kinetic.astype(normal[0].dtype), path.astype(normal[0].dtype)
+    given = kinetic, path, step.scattering_scale, step.energy_loss_scale
+    (kinetic, path, wider, lossier), is_gap = as_precision(given, normal[0].dtype.name), step.is_gap
     if not setup.model.energy_loss:
         p = jnp.sqrt(kinetic * (kinetic + 2 * mass))
-        width = SCATTERING_CONSTANT / p * safe_sqrt(path / matter.radiation_length)
+        width = wider * SCATTERING_CONSTANT / p * safe_sqrt(path / matter.radiation_length)
         # A filled gap gives half of its variance at each end.
         start = [width * jnp.where(is_gap, 0.5**0.5, 1) * n for n in normal[:2]]
         end = [width * jnp.where(is_gap, 0.5**0.5, 0) * n for n in normal[2:4]]
@@ -115,6 +118,7 @@ def step_effect(
 
     # Energy as a power of the range left is exact for a thin step, and stops in the right place.
     full_range, exponent, radiated = slowing(matter, mass, jnp.maximum(kinetic, SLOWEST * mass))
+    full_range /= lossier
     stops = path >= full_range
     reach = jnp.where(stops, full_range / jnp.where(stops, path, 1), 1)
     decay = -exponent * jnp.log1p(-jnp.where(stops, 0, path / full_range))
@@ -131,9 +135,8 @@ def step_effect(
     else:
         variance, hard = single_scatters(matter.moliere, particle, p, path, uniform[4:])
     if setup.model.straggling:
-        loss = jnp.maximum(
-            loss + straggling(matter.moliere, particle, p, path, uniform[:2], normal[4]), 0
-        )
+        extra = straggling(matter.moliere, particle, p, path * lossier, uniform[:2], normal[4])
+        loss = jnp.maximum(loss + extra, 0)
         if setup.radiation:
             loss += (kinetic - loss) * (1 - kept_after_radiation(photons, uniform[2:4]))
 
@@ -144,4 +147,5 @@ def step_effect(
         spread = width * (normal[axis] / 2 + normal[axis + 2] / 12**0.5)
         mean_turn.append(spread + sum(scatter[axis] * (1 - scatter[2]) for scatter in hard))
     stops |= (kinetic - loss <= SLOWEST * mass) & (path > 0)
-    return Effect((turn[0], turn[1]), (mean_turn[0], mean_turn[1]), loss, reach, stops)
+    at_end, mean = ((wider * a, wider * b) for a, b in (turn, mean_turn))
+    return Effect(at_end, mean, loss, reach, stops)

@@ -26,6 +26,8 @@ class Steps(NamedTuple):
     is_gap: Any  # between the layers of a stack
     density_scale: Any
     vacuum: Any  # crossed afterwards
+    scattering_scale: Any = None
+    energy_loss_scale: Any = None
 
 
 def steps_of(detector: Detector, n_hits: int, substeps: int | None) -> tuple[Steps, list[Material]]:
@@ -46,11 +48,13 @@ def steps_of(detector: Detector, n_hits: int, substeps: int | None) -> tuple[Ste
         pieces = np.clip(wanted, 1, MAX_SUBSTEPS).astype(int)
     pieces[-1] = 1
     parent = np.repeat(np.arange(len(pieces)), pieces)
-    steps = Steps(*(column[parent] for column in whole))
+    steps, ones = jax.tree.map(lambda column: column[parent], whole), np.ones(len(parent))
     cut = steps._replace(
         hit=steps.hit & (np.diff(parent, prepend=-1) > 0),
         thickness=steps.thickness / pieces[parent],
         vacuum=steps.vacuum * (np.diff(parent, append=len(pieces)) > 0),
+        scattering_scale=ones * detector.scattering_scale,
+        energy_loss_scale=ones * detector.energy_loss_scale,
     )
     return cut, materials
 

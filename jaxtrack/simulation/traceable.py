@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxtrack.detector.checks import SCALES
 from jaxtrack.detector.geometry import hits_in
 from jaxtrack.detector.presets import DetectorLike, get_detector
 from jaxtrack.errors import InputError
@@ -88,7 +89,7 @@ def simulate_hits(
 
     substeps = count(substeps, "substeps", high=MAX_SUBSTEPS)
     steps, materials = steps_of(detector, n_hits, 1 if setup.model.thin_scatterers else substeps)
-    real = ("z", "sigma", "thickness", "density_scale", "vacuum")
+    real = ("z", "sigma", "thickness", "vacuum", *SCALES)
     steps = steps._replace(**{name: jnp.asarray(getattr(steps, name), precision) for name in real})
     noise = jax.random.normal(key, (len(steps.hit), NORMALS), precision)
     correlation = jnp.asarray(detector.correlation, precision)

@@ -107,7 +107,7 @@ def _cross(
     path = path / state.heading[2] if inclined else path
     effect = _stored(
         number,
-        lambda: step_effect(setup, matter, state.kinetic, path, step.is_gap, normal, uniform),
+        lambda: step_effect(setup, matter, state.kinetic, path, step, normal, uniform),
     )
     heading = _turned(setup, state.heading, *effect.turn)
     chord = _turned(setup, state.heading, *effect.mean_turn)

@@ -37,6 +37,14 @@ def as_lists(values: pa.Array, counts: np.ndarray) -> pa.Array:
     return pa.LargeListArray.from_arrays(offsets_of(counts), values)
 
 
+def as_array(column: pa.Array | pa.ChunkedArray) -> np.ndarray:
+    """Lists of one length become the rows of a matrix."""
+    column = whole(column)
+    if depth(column.type) != 1 or len(sizes := np.unique(lengths(column))) > 1:
+        return column.to_numpy(zero_copy_only=False)
+    return column.flatten().to_numpy(zero_copy_only=False).reshape(len(column), sizes.sum())
+
+
 def leaves(name: str, column: pa.Array) -> Iterator[tuple[str, pa.Array]]:
     """A column's parts: `hits.x` for a field of records, or for a coordinate of `hits`."""
     if pa.types.is_struct(column.type):

@@ -1,12 +1,14 @@
 """The paper's closed forms, and the exact bounds of any detector. See docs/theory.md.
 
-All but `resolution_table` need JAX set to float64, and are traceable unless they simulate.
+All but `resolution_table` and the ranges need JAX set to float64. They are traceable unless they
+simulate.
 """
 
 from jaxtrack.theory.bounds import resolution
 from jaxtrack.theory.gaussian import Resolution
 from jaxtrack.theory.homogeneous import covariance_along_track, homogeneous_covariance
 from jaxtrack.theory.observed import observed_information
+from jaxtrack.theory.ranges import csda_range, momentum_from_range
 from jaxtrack.theory.segmented import (
     alpha,
     billoir_recursion,
@@ -33,8 +35,10 @@ __all__ = [
     "coarse_series",
     "convergence_length",
     "covariance_along_track",
+    "csda_range",
     "heuristic_resolution",
     "homogeneous_covariance",
+    "momentum_from_range",
     "observed_information",
     "resolution",
     "resolution_table",

@@ -89,15 +89,15 @@ def _straight_path(
     valid = (hit[1:] < fixed.n_hits).astype(cos.dtype)
     if detector.is_bulk:
         length, sigma = detector.pitch * valid, detector.sigma + jnp.zeros_like(hit)
-        matter = crossing(detector, length, None, thin=thin)
+        matter = crossing(detector, length, None, thin=thin).scaled(detector)
         # The paper's model puts half of a step's scattering on each of its two hits.
         first_layer = (matter.radiation_lengths[0, 0] / 2 * thin, 0 * cos)
     else:
         layer = jnp.asarray(planes)[jnp.minimum(hit, fixed.n_hits - 1)]
         length, sigma = jnp.diff(detector.z[layer], axis=0) / cos, detector.sigma[layer[:, 0]]
-        matter = crossing(detector, length, layer, thin=thin)
+        matter = crossing(detector, length, layer, thin=thin).scaled(detector)
         inverse = np.array([1 / own.radiation_length for own in detector.materials], cos.dtype)
-        slant = detector.thickness / cos
+        slant, inverse = detector.thickness / cos, inverse * detector.scattering_scale**2
         first_layer = ((slant * inverse)[layer[0, 0]], slant[layer[0, 0]] * (not thin))
 
     def in_views(sigma: Array) -> Array:

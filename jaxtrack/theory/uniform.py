@@ -253,4 +253,4 @@ def _uniform(given: DetectorLike, n_hits: int | None) -> tuple[int, Array, Array
         pitch, ends = (z[-1] - z[0]) / (hits - 1), jnp.asarray(active[[0, -1], None])
         matter = crossing(detector, pitch, ends, thin=True).radiation_lengths[0, 0]
     sigma = jnp.mean(1 / (sigma**2 + SMALLEST_ERROR**2)) ** -0.5
-    return hits, pitch, sigma, SCATTERING_CONSTANT * jnp.sqrt(matter)
+    return hits, pitch, sigma, SCATTERING_CONSTANT * detector.scattering_scale * jnp.sqrt(matter)

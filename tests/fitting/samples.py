@@ -19,6 +19,12 @@ def scores(fit):
     return score(fit.p, fit.p_low, fit.p_high, fit.p_true)
 
 
+def check_coverage(fit):
+    """Within 2.5 statistical errors: 62 to 74% for 400 tracks."""
+    error = np.sqrt(0.6827 * 0.3173 / len(fit))
+    assert abs(scores(fit)["coverage"] - 0.6827) < 2.5 * error
+
+
 def paper_track(rng, p, steps, sigma, x0=LAR_X0):
     """Paraxial hits with a kick at each, from half of the step on either side."""
     variance = (13.6 / p) ** 2 / x0 * np.r_[0, (steps[1:] + steps[:-1]) / 2]

@@ -61,3 +61,15 @@ def test_the_command_writes_the_same_row(tmp_path):
     assert run.exit_code == 0, run.output
     header, row = (x.split(",") for x in output.read_text().splitlines() if x[0] != "#")
     assert float(row[header.index("p")]) == pytest.approx(fit_beam(hits).p[0], rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("many_tracks")
+def test_a_telescope_in_air_is_not_biased_by_single_scatters():
+    """Each lies either in a plane or in the air. The simulator draws them one by one."""
+    planes = jt.Detector.uniform_stack(
+        planes=6, pitch=15, thickness=0.007, material="silicon", medium="air", sigma=3.5e-4
+    )
+    tracks = jt.simulate(planes, 4000, tracks=20_000, particle="electron", seed=1)
+    fit = jt.fit(tracks, planes, particle="electron", beam=True)
+    assert fit.p[0] == pytest.approx(4000, rel=0.01)

@@ -8,7 +8,7 @@ import pytest
 
 import jaxtrack as jt
 from jaxtrack.tables.convert import as_tracks
-from tests.fitting.samples import geant4, scores
+from tests.fitting.samples import check_coverage, geant4, scores
 
 pytestmark = pytest.mark.slow
 
@@ -17,7 +17,7 @@ def check(fit, resolution, bias):
     got, noise = scores(fit), 3 / np.sqrt(len(fit))
     assert got["resolution"] < resolution * (1 + noise)
     assert abs(got["bias"]) < bias + 1.25 * resolution * noise
-    assert got["coverage"] == pytest.approx(0.6827, abs=0.04 + 0.47 * noise)
+    check_coverage(fit)
     assert np.mean(fit.status == "ok") > 0.99
 
 

@@ -3,13 +3,15 @@
 Each limit is the full benchmark's figure, plus three statistical errors of these small samples.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxtrack as jt
 from scripts import distortions
-from tests.fitting.samples import DATA, geant4, scores
+from tests.fitting.samples import DATA, check_coverage, geant4, scores
 
 pytestmark = [
     pytest.mark.slow,
@@ -25,20 +27,63 @@ def centroids():
 
 @pytest.fixture(scope="module")
 def calibrated(centroids):
-    return jt.calibrate(centroids, "lar").detector
+    return calibrated_on_some(centroids)
+
+
+def calibrated_on_some(hits):
+    return jt.calibrate(hits[hits["track_id"] < 128], "lar").detector
+
+
+def calibrated_fit(hits):
+    return jt.fit(hits, calibrated_on_some(hits))
 
 
 def check(fit, resolution):
     got, noise = scores(fit), 3 / np.sqrt(len(fit))
     assert got["resolution"] < resolution * (1 + noise)
     assert abs(got["bias"]) < 0.025 + 1.25 * resolution * noise
-    assert got["coverage"] == pytest.approx(0.6827, abs=0.04 + 0.47 * noise)
+    check_coverage(fit)
     assert np.mean(fit.status == "ok") > 0.95
 
 
 def test_delta_rays_lose_their_weight(centroids, calibrated):
-    assert calibrated.shared_sigma is None
+    assert calibrated.shared_sigma is calibrated.step_rate is calibrated.smoothing_length is None
     check(jt.fit(centroids, calibrated), 0.093)
+
+
+@pytest.mark.parametrize("factor", [0.8, 1.3])
+def test_intervals_of_the_wrong_width_would_be_noticed(centroids, calibrated, factor):
+    fit = jt.fit(centroids, calibrated)
+    ends = {x: fit.p * (fit[x] / fit.p) ** factor for x in ("p_low", "p_high")}
+    with pytest.raises(AssertionError):
+        check_coverage(replace(fit, columns=fit.columns | ends))
+
+
+def test_the_halves_state_the_true_resolution(centroids, calibrated):
+    found = jt.validate(centroids, calibrated)
+    assert found.passed and set(found.split) == {"all", "momentum", "length", "direction"}
+    true = scores(jt.fit(centroids, calibrated))["resolution"]
+    assert found.resolution[0] == pytest.approx(true, rel=0.15)
+    assert not jt.validate(distortions.stepped(centroids, 1), calibrated).passed
+
+
+def test_smoothed_points(centroids):
+    fit = calibrated_fit(distortions.smoothed(centroids))
+    check(fit, 0.115)
+    assert fit.detector.smoothing_length == pytest.approx(41 * 0.3, rel=0.05)
+
+
+def test_small_steps_that_nothing_marks(centroids):
+    fit = calibrated_fit(distortions.stepped(centroids, 5))
+    check(fit, 0.10)
+    assert fit.detector.step_rate == pytest.approx(1 / 80, rel=0.4)
+    assert fit.detector.step_size == pytest.approx(0.15, rel=0.5)
+
+
+def test_a_ripple_that_both_halves_share_gets_long_cells(centroids):
+    fit = calibrated_fit(distortions.rippled(centroids, 6))
+    check(fit, 0.12)
+    assert fit.detector.cell_length > 10
 
 
 def test_a_step_at_a_cathode_is_found(centroids, calibrated):
@@ -55,7 +100,7 @@ def test_steps_between_modules_are_told_by_a_column(centroids, calibrated):
 
 
 def test_errors_that_vary(centroids):
-    fit = jt.fit(distortions.patchy(centroids, 3), "lar", sigma="fit")
+    fit = calibrated_fit(distortions.patchy(centroids, 3))
     check(fit, 0.11)
     assert fit.detector.sigma_spread > 0.2
 
@@ -65,12 +110,10 @@ def test_a_wandering_error_is_noticed_and_then_measured(centroids, calibrated):
     with pytest.warns(jt.InputWarning, match="hits share.*--sigma fit"):
         unaware = jt.fit(hits, calibrated.replace(sigma_spread=None))
     assert scores(unaware)["bias"] < -0.2
-    fit = jt.fit(hits, "lar", sigma="fit")
+    fit = calibrated_fit(hits)
     check(fit, 0.134)
     assert fit.detector.shared_sigma == pytest.approx(0.059, rel=0.5)
 
 
-def test_voxels_in_no_order(calibrated):
-    """The centres of their slices are 0.9 cm apart, with errors of 0.023 cm."""
-    fit = jt.fit(geant4("lar_voxels"), calibrated.replace(sigma=0.023), unordered=True)
-    check(fit, 0.105)
+def test_voxels_in_no_order():
+    check(jt.fit(geant4("lar_voxels"), "lar", sigma="fit", unordered=True), 0.17)

@@ -1,0 +1,1 @@
+"""What an analysis does with a sample: test its momenta, and unfold their spectrum."""
