@@ -127,7 +127,17 @@ def rippled(track: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
 
 @distortion
 def smoothed(track: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
-    """Each point lies on the straight line that is fitted to the 41 around it."""
+    """Each point lies on the line that is fitted to those around it: 35 to 47 on a track."""
     points = track[XYZ].to_numpy(float)
-    lines = savgol_filter(points, min(41, len(points)), 1, axis=0)
+    lines = savgol_filter(points, min(2 * int(rng.integers(17, 24)) + 1, len(points)), 1, axis=0)
     return track.assign(**dict(zip(XYZ, lines.T, strict=True)))
+
+
+@distortion
+def bridged(track: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
+    """About once in 80 cm, dead channels over 6 to 40 cm are filled in by a straight line."""
+    points = track[XYZ].to_numpy(float, copy=True)
+    for _ in range(rng.poisson(len(points) * PITCH / 80)):
+        stretch = points[rng.integers(len(points)) :][: rng.integers(20, 133)]
+        stretch[:] = rounded(np.linspace(stretch[0], stretch[-1], len(stretch)))
+    return track.assign(**dict(zip(XYZ, points.T, strict=True)))

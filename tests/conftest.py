@@ -46,6 +46,7 @@ def pytest_configure(config):
         hasty = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
         older = "--xla_cpu_use_fusion_emitters=false"
         os.environ.setdefault("XLA_FLAGS", f"{hasty} {older}" if xla_accepts(older) else hasty)
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each worker has one core
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
         folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         config.add_cleanup(folder.cleanup)

@@ -159,7 +159,7 @@ def _variances(candidates: list[Candidate]) -> list[float]:
 
     The halves of a track show how much too small the stated errors are. They miss a distortion that
     both have, but long cells feel that least. So how far the momenta differ from theirs, beyond
-    what the stated errors allow, is an error too (Hausman, Econometrica 46 (1978) 1251).
+    what the stated errors allow, is an error too, as in Hausman's test.
     """
     fits = [one.marginal.run.run(lambda found: found.result, one.detector) for one in candidates]
     momenta = [np.array(fit.numbers.by_scattering.p, float) ** POWER for fit in fits]
@@ -168,7 +168,9 @@ def _variances(candidates: list[Candidate]) -> list[float]:
     shown = [x * max(_mean_square(y), 1) for x, y in zip(stated, pulls, strict=True)]
     with np.errstate(invalid="ignore"):
         apart = [_mean_square(2 * (x - momenta[-1]) / (x + momenta[-1])) for x in momenta]
-    return [max(x, y + 2 * z - shown[-1]) for x, y, z in zip(shown, apart, stated, strict=True)]
+    excess = np.add(apart, stated) - shown[-1]
+    excess -= max(excess[-2], 0)  # any two divisions into cells differ a little
+    return list(np.maximum(shown, stated + excess))
 
 
 def _mean_square(values: np.ndarray) -> float:

@@ -61,7 +61,7 @@ def halves_of(run: Runner, whole: Result) -> tuple[Tracks, Tracks]:
         offsets = offsets_of(counts)
         number = np.arange(offsets[-1]) + np.repeat(first - offsets[:-1], counts)
         rows = start.repeat(counts) + np.where(backward.repeat(counts), -number, number)
-        return replace(tracks, stops=None).with_rows(rows, offsets)
+        return replace(tracks, stops=None, leaves=None).with_rows(rows, offsets)
 
     return part(0, np.minimum(middle + 1, n)), part(middle, n - middle)
 
@@ -94,5 +94,5 @@ def pull_width(pulls: np.ndarray) -> tuple[float, float]:
 
 def _of_its_particle(run: Runner, result: Result, whole: Result) -> Interval:
     particle = whole.hypothesis // (1 + run.options.both_directions)
-    each = result.numbers.particles.momentum
-    return Interval(*(own_row(x, particle) for x in each))
+    own: list[Any] = [own_row(x, particle) for x in result.numbers.particles.momentum]
+    return Interval(*own)

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
-from scipy.signal import welch
 
 from jaxtrack.tracks.container import Tracks
 
@@ -94,6 +93,8 @@ def _ratio_of_lags(points: np.ndarray) -> float:
 
 def _spectrum(points: np.ndarray, window: int) -> np.ndarray:
     """Summed over the views, without the two longest waves and the shortest."""
+    from scipy.signal import welch  # slow to import, and seldom needed
+
     power = welch(_across(points, 1), nperseg=window, detrend=False, axis=0)[1]
     return np.asarray(power.sum(1)[2:-1] / 2)
 

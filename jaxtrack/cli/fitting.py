@@ -65,6 +65,11 @@ _OPTIONS = (
         default=None,
         help="Whether the particles stop at their last hit. By default, what the file says.",
     ),
+    click.option(
+        "--leaving/--no-leaving",
+        default=None,
+        help="Whether they are known not to stop. By default, what the file says.",
+    ),
     click.option("--unordered", is_flag=True, help="Put each track's hits in order first."),
     click.option("--paraxial", is_flag=True, help="Take z as the path, and x and y as the views."),
     click.option(

@@ -41,6 +41,11 @@ def tally(summary: Summary, seconds: float) -> str:
             f"Hits left out: {summary.dropped:,} in cleaning (n_dropped), and {summary.stray:,}"
             " off their track or seen twice (n_stray)."
         )
+    if summary.trimmed:
+        lines.append(
+            f"Trimmed tracks: {summary.trimmed:,}, where another particle seems joined to an end"
+            " (first_hit, last_hit)."
+        )
     return "\n".join(lines)
 
 

@@ -14,7 +14,6 @@ from jaxtrack.detector.toml_tables import toml_value
 from jaxtrack.physics.materials import MATERIALS, Material, standard_name
 
 FORMAT = 1  # the version of the file format
-_NOT_SCATTERING = "# Under moliere, scattering_scale changes the scattering, and this does not."
 
 
 def detector_toml(detector: DetectorFields) -> str:
@@ -58,9 +57,7 @@ def detector_toml(detector: DetectorFields) -> str:
         if MATERIALS.get(label) != material:
             key = label if re.fullmatch(r"[A-Za-z0-9_-]+", label) else toml_value(label)
             name = {} if label == material.name else {"name": material.name}
-            table = material_table(material)
-            lines += ["", f"[materials.{key}]", *_pairs(name | table)]
-            lines += [_NOT_SCATTERING] * ("radiation_length" in table)
+            lines += ["", f"[materials.{key}]", *_pairs(name | material_table(material))]
     if detector.uncertainty:
         lines += ["", "[uncertainty]  # one standard deviation", *_pairs(detector.uncertainty)]
     return "\n".join(lines) + "\n"

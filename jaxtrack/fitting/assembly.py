@@ -3,20 +3,21 @@
 import numpy as np
 
 from jaxtrack.fitting.result import Columns, with_keys
-from jaxtrack.inference.conclusion import Alternatives, Result
+from jaxtrack.inference.conclusion import MOST_HITS, Alternatives, Result
 from jaxtrack.inference.posterior import Interval
-from jaxtrack.inference.status import WORDS
+from jaxtrack.inference.status import WORDS, Status
 from jaxtrack.numerics import row
 from jaxtrack.runtime.estimating import axis_order
 from jaxtrack.runtime.settings import Settings
-from jaxtrack.tracks.container import Tracks
+from jaxtrack.tracks.container import ROW, SHARE, Tracks
+from jaxtrack.tracks.flat_view import flat_views
 
 
-def assemble(given: Tracks, n_cleaned: np.ndarray, result: Result, settings: Settings) -> Columns:
-    """`given` are the user's tracks, and `n_cleaned` their numbers of hits after cleaning."""
+def assemble(given: Tracks, used: Tracks, result: Result, settings: Settings) -> Columns:
+    """`given` are the user's tracks, and `used` the same, numbered and then cleaned."""
     numbers, fitted, n_hits = result.numbers, result.fitted, result.n_hits.astype(int)
     columns = _interval("p", numbers.momentum)
-    columns |= {"status": WORDS.take(result.status), "n_hits": n_hits}
+    columns |= {"status": WORDS.take(_status(given, used, result)), "n_hits": n_hits}
     columns |= {"length": numbers.length, "chi2": numbers.chi2}
     columns["ndf"] = result.ndf.astype(int)
     for name, axis in zip("xyz", axis_order(given), strict=True):
@@ -24,7 +25,7 @@ def assemble(given: Tracks, n_cleaned: np.ndarray, result: Result, settings: Set
     columns["sigma_angle"] = numbers.sigma_angle
     if numbers.kink is not None:
         columns |= {"kink_at": numbers.kink.at, "kink_angle": numbers.kink.angle}
-    columns |= {"n_dropped": given.n_hits - n_cleaned, "n_stray": n_cleaned - n_hits}
+    columns |= {"n_dropped": given.n_hits - used.n_hits, "n_stray": used.n_hits - n_hits}
 
     each = zip(*settings.hypotheses, strict=True)
     names, backward = (np.array(x)[result.hypothesis] for x in each)
@@ -49,9 +50,25 @@ def assemble(given: Tracks, n_cleaned: np.ndarray, result: Result, settings: Set
     if result.n_breaks is not None:
         columns["n_breaks"] = result.n_breaks * fitted
     columns["p_end"] = numbers.p_end
+    rows = used.hit_columns[ROW][(used.offsets[:-1] + result.span)[:, fitted]]
+    span = np.full(result.span.shape, -1)
+    span[:, fitted] = rows - given.offsets[:-1][fitted]
+    columns["first_hit"], columns["last_hit"] = span
+    if result.n_joined is not None:
+        columns["n_joined"] = result.n_joined
     if given.p_true is not None:
         columns["p_true"] = given.p_true
     return with_keys(given.keys, {name: _owned(values) for name, values in columns.items()})
+
+
+def _status(given: Tracks, used: Tracks, result: Result) -> np.ndarray:
+    """The estimator's, which has seen neither the hits that ordering left out nor a dummy view."""
+    doubtful = flat_views(given).any(1)
+    if SHARE in used.hit_columns:
+        so_far = np.append(0, used.hit_columns[SHARE].cumsum())
+        doubtful |= np.diff(so_far[used.offsets]) < MOST_HITS
+    usable = (result.status == Status.ok) | (result.status == Status.straight)
+    return np.where(usable & doubtful, int(Status.poor_fit), result.status)
 
 
 def _interval(name: str, momentum: Interval) -> dict:

@@ -20,7 +20,7 @@ from jaxtrack.runtime.kernel import Kernel
 from jaxtrack.runtime.running import TRIALS, Runner
 from jaxtrack.runtime.settings import Settings
 from jaxtrack.tables.convert import as_tracks
-from jaxtrack.tracks.container import Tracks
+from jaxtrack.tracks.container import Tracks, numbered
 from jaxtrack.tracks.planes import with_plane_z
 
 _STATES = Kernel(states_at_hits)
@@ -98,6 +98,8 @@ class Examination:
         The unit vector along which a strip's hit is unknown. 0 for other hits.
     slopes, slope_pulls : (hits, 2) and (hits, views) array, or None
         The measured tx and ty, and their pulls. NaN at a hit that has none.
+    joined : (int, int)
+        How many of the first strays, and of the last, seem to be another particle's.
     """
 
     fit: Fit
@@ -117,6 +119,7 @@ class Examination:
     unmeasured: np.ndarray
     slopes: np.ndarray | None
     slope_pulls: np.ndarray | None
+    joined: tuple[int, int] = (0, 0)
 
     def __repr__(self) -> str:
         return f"Examination of one track, FWHM {self.fwhm:.4g} MeV/c\n{self.fit!r}"
@@ -154,7 +157,7 @@ def examine(
         What the particle is, and what matter does to it.
     sigma
         The hit error in cm. "fit" measures it from this track alone.
-    direction, stopping, unordered
+    direction, stopping, leaving, unordered
         Which way the hits run, and how the track ends.
     paraxial, bunching, precision, device
         How the fit is computed.
@@ -180,7 +183,7 @@ def examine(
 
 def examine_with(given: Tracks, settings: Settings) -> Examination:
     given = with_plane_z(given, settings.detector)
-    used, singly = cleaned(given, settings), may_go_singly(given, settings)
+    used, singly = cleaned(numbered(given), settings), may_go_singly(given, settings)
     run = Runner(used, settings, singly=singly)
     fit = Fit(rows_of(given, run), settings.detector, settings.record())
     if np.isnan(fit.p[0]):
@@ -215,6 +218,7 @@ def examine_with(given: Tracks, settings: Settings) -> Examination:
     if found.hits.measured is not None:  # `places` are then on a smooth curve
         hit = found.hits.position[:n]
         hit = hit + unmeasured * ((places - hit) * unmeasured).sum(1, keepdims=True)
+    cut = (0, 0) if estimate.workings.joined is None else estimate.workings.joined[:, 0]
     goodness = estimate.result.numbers.goodness
     slopes = None if found.slope_pulls is None else _slopes(found.hits, given.views)[:n, order[:2]]
     return Examination(
@@ -235,6 +239,7 @@ def examine_with(given: Tracks, settings: Settings) -> Examination:
         unmeasured=unmeasured,
         slopes=slopes,
         slope_pulls=None if found.slope_pulls is None else found.slope_pulls[:n],
+        joined=(int(cut[0]), int(cut[1])),
     )
 
 

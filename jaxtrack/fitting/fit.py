@@ -25,7 +25,7 @@ from jaxtrack.runtime.estimating import cleaned
 from jaxtrack.runtime.running import TRIALS, Runner
 from jaxtrack.runtime.settings import Settings
 from jaxtrack.tables.convert import as_tracks
-from jaxtrack.tracks.container import Tracks
+from jaxtrack.tracks.container import Tracks, numbered
 from jaxtrack.tracks.nesting import tracks_per_entry
 from jaxtrack.tracks.planes import with_plane_z
 
@@ -44,6 +44,7 @@ def fit(
     radiation: bool = True,
     direction: str = "forward",
     stopping: bool | None = None,
+    leaving: bool | None = None,
     unordered: bool = False,
     pairs: bool = False,
     paraxial: bool = False,
@@ -79,6 +80,8 @@ def fit(
         "forward" if the hits are in order of travel. "auto" finds out for each track.
     stopping : bool, optional
         Whether the particles stop at their last hit. By default, what the tracks say.
+    leaving : bool, optional
+        Whether they are known not to stop. By default, what the tracks say.
     unordered : bool
         Order each track's hits first.
     pairs : bool
@@ -135,6 +138,7 @@ def fit(
         radiation=radiation,
         direction=direction,
         stopping=stopping,
+        leaving=leaving,
         unordered=unordered,
         pairs=pairs,
         paraxial=paraxial,
@@ -205,9 +209,9 @@ def _fit_piece(piece: Tracks, settings: Settings, singly: bool) -> Columns:
     if not len(piece):  # it takes its columns from one track without hits
         own: Any = [x if x is None else np.ones(1, x.dtype) for x in (piece.p_true, piece.stops)]
         one = replace(piece, offsets=np.zeros(2, np.int64), keys={}, p_true=own[0], stops=own[1])
-        columns = _fit_piece(one, settings, singly).items()
+        columns = _fit_piece(replace(one, leaves=None), settings, singly).items()
         return with_keys(piece.keys, {name: x[:0] for name, x in columns if name != "track_id"})
-    return rows_of(piece, Runner(cleaned(piece, settings), settings, singly=singly))
+    return rows_of(piece, Runner(cleaned(numbered(piece), settings), settings, singly=singly))
 
 
 def rows_of(given: Tracks, run: Runner) -> Columns:
@@ -219,7 +223,7 @@ def rows_of(given: Tracks, run: Runner) -> Columns:
 
     def columns(detector: Detector | None, trials: Any = None) -> tuple[Columns, Any]:
         result, curves, at_trials = run.run(wanted, detector, trials)
-        rows = assemble(given, used.n_hits, result, settings)
+        rows = assemble(given, used, result, settings)
         if curves is not None:
             rows |= dict(zip(CURVE_COLUMNS, np.where(result.fitted, curves, np.nan), strict=True))
         return rows, (result, at_trials)

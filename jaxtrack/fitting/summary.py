@@ -9,13 +9,15 @@ import numpy as np
 from jaxtrack.detector.crossing import materials_of
 from jaxtrack.fitting.misalignment import kink_regressions, shared_part
 from jaxtrack.fitting.result import Columns, key_names
-from jaxtrack.measurements.layer_checks import SLOPES_IGNORED, unused_slopes
+from jaxtrack.measurements.layer_checks import SLOPES_IGNORED, contrary_slopes, unused_slopes
 from jaxtrack.physics.elements import mass_radiation_length
 from jaxtrack.physics.models import get_model
 from jaxtrack.runtime.settings import Settings
 from jaxtrack.tracks.container import Tracks
+from jaxtrack.tracks.flat_view import flat_views
 
 _FEWEST_DEGREES = 40  # a shorter track's own fit takes up too much of its chi-square
+_FEWEST_TESTED = 6  # hits, below which a track's pulls are far from Gaussian
 _SPACING_TRACKS = 200
 _UNITS = {"um": 1e4, "mm": 10, "m": 0.01}  # how much too long a step in each unit seems
 _SIGNIFICANT = 5  # standard deviations
@@ -33,6 +35,7 @@ class Summary:
 
     Attributes:
         chi2, ndf: of the longer tracks.
+        log_chi2: the sum of ndf ln(chi2 / ndf) over them, which no limit hides.
         log_spacing: ln(step / cm), over `spaced` tracks.
         error_pull, direction_pull: over the `tested` tracks, which have a goodness of fit.
         humps: tested tracks with an unlikely spectrum that no lack of short waves explains.
@@ -40,6 +43,8 @@ class Summary:
         misfits_at_limit: those of these with an unlikely `fit_probability`.
         kinks: in a stack, the `kink_regressions` of one part after another.
         unused_slopes: hits whose slope the fit ignores.
+        trimmed: tracks that have lost another particle's hits at an end.
+        flat_x, flat_y, contrary_slopes: tracks, as `flat_views` and `contrary_slopes` find them.
     """
 
     statuses: Counter[str] = field(default_factory=Counter)
@@ -58,6 +63,12 @@ class Summary:
     misfits_at_limit: int = 0
     kinks: list[list[float]] = field(default_factory=list)
     unused_slopes: int = 0
+    log_chi2: float = 0.0
+    trimmed: int = 0
+    said_to_stop: int = 0
+    flat_x: int = 0
+    flat_y: int = 0
+    contrary_slopes: int = 0
 
     @classmethod
     def of(cls, columns: Columns, tracks: Tracks, settings: Settings) -> "Summary":
@@ -66,6 +77,10 @@ class Summary:
         long = columns["ndf"] >= _FEWEST_DEGREES
         chi2, ndf = columns["chi2"][long], columns["ndf"][long]
         spacings = _log_spacings(tracks, along_z=not settings.detector.is_bulk)
+        if settings.unordered:
+            spacings = _log_spacings_in_order(columns)
+        flat_x, flat_y = flat_views(tracks).sum(0).tolist()
+        stops = settings.stops(tracks)
         return cls(
             statuses,
             len(tracks.points),
@@ -78,6 +93,14 @@ class Summary:
             **_goodness_totals(columns),
             kinks=kink_regressions(tracks, settings.detector),
             unused_slopes=unused_slopes(tracks, settings.detector),
+            log_chi2=float(ndf @ np.log(chi2 / ndf + 1e-3)),
+            trimmed=0
+            if "n_joined" in key_names(columns)
+            else int(np.count_nonzero(columns.get("n_joined", 0))),
+            said_to_stop=0 if stops is None else int(stops.sum()),
+            flat_x=flat_x,
+            flat_y=flat_y,
+            contrary_slopes=contrary_slopes(tracks, settings.detector),
         )
 
     def __add__(self, other: "Summary") -> "Summary":
@@ -85,19 +108,46 @@ class Summary:
 
     def warnings(self, settings: Settings) -> list[str]:
         """What is wrong with the sample and how to cure it: the cause first, then its effect."""
-        unit = self._wrong_unit(settings)
-        cause = (None if unit else self._out_of_place()) or self._cause(settings)
-        pile_up = self._pile_up(explained=bool(unit or cause))
+        misread = self._misread(settings)
+        cause = misread or self._out_of_place() or self._cause(settings) or self._not_stopping()
+        pile_up = None if misread else self._pile_up(explained=bool(cause))
         slopes = SLOPES_IGNORED if self.unused_slopes else None
         return [
-            text
-            for text in (unit, cause, pile_up, slopes, _unused_radiation_length(settings))
-            if text
+            text for text in (cause, pile_up, slopes, _unused_radiation_length(settings)) if text
         ]
 
     def is_biased(self, settings: Settings) -> bool:
         """Whether a warning says that the tracks' momenta are off together."""
         return bool(self._out_of_place() or self._cause(settings))
+
+    def _misread(self, settings: Settings) -> str | None:
+        """Faults of the input, beside which no statistic of the fit means anything."""
+        tracks, doubtful = self.statuses.total(), self.statuses["poor_fit"]
+        if self.statuses["out_of_order"] > tracks / 2 and not settings.unordered:
+            return "Most tracks double back. If their hits are not in order, give --unordered."
+        for axis, flat in zip("xy", (self.flat_x, self.flat_y), strict=True):
+            if flat > tracks / 2:
+                return (
+                    f"Every {axis} of most tracks is 0, which reads as no scattering. If {axis} was"
+                    f" not measured, give --columns {axis}=none."
+                )
+        if self.contrary_slopes > tracks / 4 and doubtful > _NOTABLE_SHARE * tracks:
+            return (
+                "The slopes disagree with the positions. tx must be dx/dz and ty dy/dz, not in"
+                " mrad. Correct them, or leave them out with --columns tx=none,ty=none."
+            )
+        return self._wrong_unit(settings)
+
+    def _not_stopping(self) -> str | None:
+        refuted = self.statuses["does_not_stop"]
+        if refuted <= max(_NOTABLE_SHARE * self.said_to_stop, _SIGNIFICANT):
+            return None
+        share = refuted / max(self.said_to_stop, refuted)
+        return (
+            f"{share:.0%} of the tracks that are said to stop do not. Others may have been cut"
+            " short too, and their range reads low. Check which tracks --stopping or its column"
+            " names, and the particle."
+        )
 
     def _out_of_place(self) -> str | None:
         if self.statuses["off_plane"] > self.statuses.total() / 2:
@@ -114,7 +164,7 @@ class Summary:
         )
 
     def _wrong_unit(self, settings: Settings) -> str | None:
-        if not self.spaced or settings.unordered:
+        if not self.spaced:
             return None
         spacing, pitch = np.exp(self.log_spacing / self.spaced), float(settings.detector.pitch)
         if not settings.detector.is_bulk:  # layers may come in close pairs
@@ -137,14 +187,16 @@ class Summary:
         """
         ratio = self.chi2 / max(self.ndf, 1)
         # Cells give less weight to bad stretches, which raise the chi-square but do no harm.
-        least = 0.2 if ratio > 1 and self.tested and settings.detector.is_bulk else 0.07
+        least = (0.2 if ratio > 1 else 0.12) if self.tested and settings.detector.is_bulk else 0.07
         off = self.ndf > 0 and abs(ratio - 1) > max(least, _SIGNIFICANT * np.sqrt(2 / self.ndf))
         off = off and not (self.tested and _errors_follow_hits(settings))
         high, low = off and ratio > 1, off and ratio < 1
-        shared = self._stands_out(self.error_pull) or _too_many(self.humps, self.tested)
+        rough = self._stands_out(self.error_pull)  # which each hit's own error explains if high
+        shared = (rough or _too_many(self.humps, self.tested)) and not (rough and high)
         early = self._stands_out(self.direction_pull)
-        chi2, cure = f"The chi-square is {ratio:.2f} per degree of freedom", _error_cure(settings)
-        if early and not (shared or low) and settings.direction != "auto":
+        usual, cure = np.exp(self.log_chi2 / max(self.ndf, 1)), _error_cure(settings)
+        chi2 = f"The chi-square is about {usual:.2f} per degree of freedom"
+        if early and not (shared or rough or low) and settings.direction != "auto":
             return (
                 "Tracks scatter more at their start, and less at their end, than a particle that"
                 f" slows down (mean direction_pull {self.direction_pull / self.tested:+.1f}), so"
@@ -159,11 +211,17 @@ class Summary:
                 f" reads as scattering, so the momenta will be low.{own} {cure}"
             )
         if high:
-            return f"{chi2}, so the hit errors are too small and the momenta will be low. {cure}"
+            return f"{chi2}, so the hit errors are too small and the momenta will be off. {cure}"
         if low:
             return (
-                f"{chi2}, so the hit errors are too large or correlated and the momenta will be"
-                f" off. {cure}"
+                f"{chi2}, so the hit errors are too large, correlated or smoothed away, and the"
+                f" momenta will be off. {cure}"
+            )
+        if self._stands_out(-self.direction_pull) and len(settings.particles) == 1:
+            return (
+                f"Tracks slow down faster than a {settings.particles[0]} of their momentum would"
+                f" (mean direction_pull {self.direction_pull / self.tested:+.1f}). If they are"
+                " heavier, their momenta read low: check --particle."
             )
         return None
 
@@ -235,6 +293,7 @@ def _goodness_totals(columns: Columns) -> dict[str, Any]:
     if "p_min" not in columns or "p_min" in key_names(columns):
         return {}
     tested = np.isfinite(columns["error_pull"] + columns["direction_pull"])
+    tested &= columns["n_hits"] >= _FEWEST_TESTED
     misfit = tested & (columns["fit_probability"] < _UNLIKELY)
     said_to_stop = np.isfinite(columns.get("p_range", np.nan))
     near = columns["p"] < _NEAR_LIMIT * columns["p_min"]
@@ -259,3 +318,10 @@ def _log_spacings(tracks: Tracks, *, along_z: bool) -> np.ndarray:
         sizes = np.abs(steps[..., 2]) if along_z else np.linalg.norm(steps, axis=2)
     typical = np.sort(sizes, axis=1)[:, 3]
     return np.log(typical[np.isfinite(typical) & (typical > 0)])
+
+
+def _log_spacings_in_order(columns: Columns) -> np.ndarray:
+    """Of ordered clouds. Voxels are closer along a track than their pitch, and slices further."""
+    long = np.isfinite(columns["length"]) & (columns["n_hits"] >= 6)
+    points, length = (columns["n_hits"] + columns["n_stray"])[long], columns["length"][long]
+    return np.log(length / np.sqrt(points * (points + columns["n_dropped"][long]).astype(float)))

@@ -36,7 +36,9 @@ def derivatives(options: Options, setup: Setup, block: Block) -> Float[Array, "c
         hits = block.hits.values
         hits = hits if hits.sigma is None else hits._replace(sigma=hits.sigma * factors[0])
         changed = setup._replace(detector=replace(setup.detector, **changes))
-        found = estimate(options, changed, Block(block.hits._replace(values=hits), block.stops))
+        found = estimate(
+            options, changed, block._replace(hits=block.hits._replace(values=hits), trials=None)
+        )
         p, low, _ = found.result.numbers.momentum
         return jnp.log(jnp.where(p == jnp.inf, low, p))
 

@@ -1,6 +1,6 @@
 """The estimator: one pure JAX function from a block of tracks to their results.
 
-    flat hits -> bunches -> cells -> unrolled path -> coarse trials -> fine trials
+    flat hits -> ends -> bunches -> cells -> unrolled path -> coarse trials -> fine trials
               -> a Gaussian filter at the best momentum -> the row
 
 A stack's layers are its cells. The Gaussian models fit every hit, and search their exact curve.
@@ -48,12 +48,14 @@ class Workings(NamedTuple):
     Attributes:
         kept, members: whether the path runs through each point, and its number of hits.
         faults: of the points that are kept.
+        joined: as in `Prepared`.
     """
 
     kept: Bool[Array, "points tracks"]
     members: Float[Array, "points tracks"]
     faults: Faults | None
     cells: HitsInCells | None
+    joined: Any = None
 
 
 class Estimate(NamedTuple):
@@ -69,7 +71,7 @@ class Estimate(NamedTuple):
 
 def estimate(options: Options, setup: Setup, block: Block) -> Estimate:
     """Fit a block of tracks."""
-    track = prepare(options, setup, block.hits)
+    track = prepare(options, setup, block.hits, block.leaves)
 
     def under(hypothesis: Hypothesis) -> Any:
         posterior = Posterior.of(track.path, *hypothesis)
@@ -85,11 +87,11 @@ def estimate(options: Options, setup: Setup, block: Block) -> Estimate:
     strength = pick(strengths, fits.found.height.argmax(0))
     diagnosis = diagnose(options, track, strength)
     status = _with_curls_judged(track, strength)
-    result = conclude(options, setup, status, fits, diagnosis, block.stops, track.cut_short)
+    result = conclude(options, setup, status, fits, diagnosis, block, track)
     cells = None if track.cells is None else track.cells.hits
     members = track.points.values.members
     members = jnp.where(track.points.real, 1.0 if members is None else members, 0)
-    workings = Workings(track.kept, members, diagnosis.faults, cells)
+    workings = Workings(track.kept, members, diagnosis.faults, cells, track.joined)
     peak, limits, curve = pick((fits.found, fits.limits, curves), result.hypothesis)
     return Estimate(result, peak, limits, workings, at_trials, curve)
 

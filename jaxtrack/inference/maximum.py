@@ -12,7 +12,7 @@ from jaxtrack.inference.posterior import Interval, Posterior
 from jaxtrack.inference.search import EDGE, Found, by_autodiff, by_differences, search
 from jaxtrack.inference.setup import Hypothesis, Options
 from jaxtrack.inference.tails import TRUST, with_tails
-from jaxtrack.inference.trials import Sampled, Scale, sampled
+from jaxtrack.inference.trials import TRIALS, Sampled, Scale, sampled
 from jaxtrack.measurements.path import Path
 from jaxtrack.numerics import choose
 
@@ -40,6 +40,7 @@ class ScatteringFit(NamedTuple):
         limits: of the search.
         by_range: the momentum of a particle that stops at its last hit, if asked for.
         p_min: with tails, the least momentum that reaches the last hit.
+        as_straight: with tails, ln L of a straight line less that of a particle that stops.
     """
 
     momentum: Interval
@@ -48,6 +49,7 @@ class ScatteringFit(NamedTuple):
     by_range: Interval | None = None
     p_min: Array | None = None
     mapped: Mapped | None = None
+    as_straight: Array | None = None
 
 
 def best_momentum(options: Options, path: Path, hypothesis: Hypothesis) -> ScatteringFit:
@@ -105,7 +107,8 @@ def _with_tails(options: Options, posterior: Posterior) -> ScatteringFit:
         momentum = with_straggling(quick, options.materials, momentum, near)
     wider = quick.interval(near._replace(low=low, high=high), limits)
     momentum, lowest = _wide_enough(momentum, alone.p, wider), quick.momenta(limits[:1])[1][0]
-    return ScatteringFit(momentum, found, scale.limits, None, lowest, mapped)
+    as_straight = terms.value[TRIALS - 1] - terms.value[0]
+    return ScatteringFit(momentum, found, scale.limits, None, lowest, mapped, as_straight)
 
 
 def _wide_enough(fit: Interval, peak: Array, outer: Interval) -> Interval:

@@ -11,16 +11,26 @@ from jaxtyping import Bool, Float, Int
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.inference.setup import Hypothesis, Options, Setup
 from jaxtrack.inference.status import Status
+from jaxtrack.measurements.bunches import Survey, is_shuffled, survey
 from jaxtrack.measurements.cells import Cells, cells_of
 from jaxtrack.measurements.hits import SMALLEST_ERROR, FlatHits, Hits, RawHits
+from jaxtrack.measurements.joins import joined_hits
 from jaxtrack.measurements.path import Path
 from jaxtrack.measurements.rows import Rows, compacted, taken
+from jaxtrack.measurements.smoothing import is_raw
 from jaxtrack.measurements.stack_hits import stack_hits
 from jaxtrack.measurements.strays import far_strays
 from jaxtrack.measurements.turning_back import left_out
 from jaxtrack.measurements.unroll import Frames
 from jaxtrack.measurements.vectors import added
-from jaxtrack.numerics import running_sum, shortcut, track_by_track, with_derivatives_of
+from jaxtrack.numerics import (
+    computed_once,
+    running_sum,
+    shortcut,
+    track_by_track,
+    with_derivatives_of,
+)
+from jaxtrack.physics.energy_loss import ELECTRON_MASS
 from jaxtrack.physics.slowing import scattering_strength
 from jaxtrack.precision import as_precision
 
@@ -29,7 +39,7 @@ _UNROLLINGS = 3  # a track that doubles back may lose its far hits, and then its
 
 
 class Block(NamedTuple):
-    """Tracks, and which of them are said to stop.
+    """Tracks, and which of them are said to stop, or to leave the detector.
 
     Attributes:
         trials: momenta at the last hit, as ln p, at which each track's curve is wanted if `asked`.
@@ -40,6 +50,7 @@ class Block(NamedTuple):
     stops: Any = None
     trials: Any = None
     asked: Any = None
+    leaves: Any = None
 
 
 class Prepared(NamedTuple):
@@ -51,6 +62,7 @@ class Prepared(NamedTuple):
         ends: the frames of the first step and of the last.
         cut_short: whether the part beyond a curl is left out.
         overhang: the path from the first hit to the first point, and from the last point on.
+        joined: the hits at each end that are another particle's. Cells count theirs from there.
     """
 
     path: Path
@@ -62,42 +74,93 @@ class Prepared(NamedTuple):
     cut_short: Bool[Array, " tracks"]
     cells: Cells | None = None
     overhang: Float[Array, "2 tracks"] | None = None
+    joined: Int[Array, "2 tracks"] | None = None
+
+    def span(self) -> Int[Array, "2 tracks"]:
+        """The numbers of the first hit that is fitted, and of the last."""
+        if self.cells is not None and self.joined is not None:
+            first, last, skipped = self.cells.ends[:, 0], self.cells.ends[:, 1], self.joined[0]
+        else:
+            members = self.points.values.members
+            members = (
+                jnp.ones(self.kept.shape, jnp.int32)
+                if members is None
+                else members.astype(jnp.int32)
+            )
+            last = running_sum(members) - 1
+            first, skipped = last + 1 - members, 0 * last[0]
+        last = jnp.where(self.kept, last, 0).max(0)
+        return skipped + jnp.stack([jnp.where(self.kept, first, last).min(0), last])
 
 
-def prepare(options: Options, setup: Setup, flat: FlatHits) -> Prepared:
+def prepare(options: Options, setup: Setup, flat: FlatHits, leaves: Any = None) -> Prepared:
     """With the status of tracks that cannot be fitted."""
     detector = setup.detector
     if not options.bunching:
         return _followed(options, setup, *single_hits(options, detector, flat.padded(options.room)))
 
-    def cells_among(rows: tuple[Array, Array]) -> Cells:
-        return cells_of(
-            _Placed(FlatHits(flat.values, *rows), detector, options.views),  # type: ignore[arg-type]
-            detector,
-            partial(_most_scattering, setup),
-            room=options.room,
-            views=options.views,
-            dtype=options.precision if options.differentiable else "float32",
-            longest=len(flat.values.position) if options.differentiable else None,
+    def placed(first: Array, n: Array) -> Any:
+        return _Placed(FlatHits(flat.values, first, n), detector, options.views)
+
+    def cells_among(rows: tuple[Array, Array, Array]) -> tuple[Cells, Array, Array]:
+        first, n, leaves = rows
+        dtype = options.precision if options.differentiable else "float32"
+        usual = computed_once(lambda: survey(placed(first, n), options.views, dtype))
+        joined = _joined(
+            options, *jax.lax.stop_gradient((setup, FlatHits(flat.values, first, n), usual)), leaves
+        )
+        return (
+            cells_of(
+                placed(first + joined[0], n - joined.sum(0, dtype=n.dtype)),
+                usual,
+                detector,
+                partial(_most_scattering, setup),
+                room=options.room,
+                views=options.views,
+                dtype=dtype,
+                longest=len(flat.values.position) if options.differentiable else None,
+            ),
+            joined,
+            is_shuffled(usual, detector.sigma if flat.values.sigma is None else None),
         )
 
-    cells = track_by_track(cells_among, (flat.first, flat.n))
+    leaves = flat.n < 0 if leaves is None else leaves
+    cells, joined, shuffled = track_by_track(cells_among, (flat.first, flat.n, leaves))
     means, n = cells.points
     points = Rows(means._replace(variance=_along_needed_axes(options, means.variance)), n)
-    status = jnp.where(flat.n < FEWEST_HITS, int(Status.too_few_hits), 0 * flat.n)
+    status = jnp.where(shuffled, int(Status.out_of_order), 0 * flat.n)
+    status = jnp.where(flat.n < FEWEST_HITS, int(Status.too_few_hits), status)
     found = _followed(options, setup, points, status)
 
     # The track reaches beyond the middles of its end cells, to its first and last good hits.
-    first = jnp.where(found.kept, cells.ends[:, 0], flat.n).min(0)
-    last = jnp.where(found.kept, cells.ends[:, 1], 0).max(0)
-    hits = _Placed(flat, detector, options.views).at(jnp.stack([first, last])).position
+    found = found._replace(cells=cells, joined=joined)
+    hits = placed(flat.first, flat.n).at(found.span()).position
     middles = found.hits.values.position[jnp.array([0, -1])]
     along = zip(hits, middles.swapaxes(0, 1), found.ends.tangent, strict=True)
     overhang = sum((hit - middle) * way[:, 0] for hit, middle, way in along)
     overhang = jnp.maximum(overhang * jnp.array([[-1], [1]]), 0)
     beyond = (overhang * detector.density_scale * detector.energy_loss_scale)[:, None]
     paths = jnp.concatenate([beyond[:1], found.path.paths[1:-1], beyond[1:]])
-    return found._replace(path=found.path._replace(paths=paths), cells=cells, overhang=overhang)
+    return found._replace(path=found.path._replace(paths=paths), overhang=overhang)
+
+
+def _joined(options: Options, setup: Setup, hits: FlatHits, usual: Survey, leaves: Array) -> Array:
+    """An electron's own track has too many kinks to tell, and smoothing has rounded them off."""
+    if not options.model.tails:
+        return jnp.zeros((2, len(hits.n)), hits.n.dtype)
+    placed: Any = _Placed(hits, setup.detector, options.views)
+    backward = setup.hypotheses.backward
+    leaves = leaves & jnp.stack([backward.any(), ~backward.all()])[:, None]
+    heavy = (setup.hypotheses.tables[0].mass > 2 * ELECTRON_MASS).all()
+
+    def strength(left: Array) -> Array:
+        return _most_scattering(setup, left, left)
+
+    return jax.lax.cond(  # type: ignore[no-any-return]
+        heavy & is_raw(setup.detector),
+        lambda: joined_hits(placed, usual, strength, leaves, options.views),
+        lambda: jnp.zeros((2, len(hits.n)), hits.n.dtype),
+    )
 
 
 def single_hits(

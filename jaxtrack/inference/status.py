@@ -12,7 +12,7 @@ ADVICE = {
     "off_plane": "A hit suits no active layer. Check the detector's z and measures, and the unit.",
     "does_not_stop": "Said to stop, but it scatters too little, or curls. p is from scattering.",
     "failed": "The fit found no finite answer. Check the unit of length and the hit error.",
-    "poor_fit": "The residuals disagree with the model, so the momentum may be wrong.",
+    "poor_fit": "The hits disagree with the model, so the momentum may be wrong.",
 }
 WORDS = np.array(list(ADVICE))
 

@@ -102,6 +102,7 @@ def concatenate(pieces: Sequence[Tracks]) -> Tracks:
         keys={name: _joined_ids([piece.keys[name] for piece in pieces]) for name in pieces[0].keys},
         p_true=optional("p_true", np.nan),
         stops=optional("stops", False),
+        leaves=optional("leaves", False),
     )
     counts = [entries for piece in pieces if (entries := tracks_per_entry(piece)) is not None]
     return nested(joined, np.concatenate(counts)) if len(counts) == len(pieces) else joined

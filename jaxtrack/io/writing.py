@@ -85,7 +85,7 @@ def _hit_columns(tracks: Tracks) -> Chunk:
     if "plane" in tracks.hit_columns and np.isnan(columns["z"]).all():
         columns = {name: v for name, v in columns.items() if name not in ("z", "sigma_z")}
         columns["plane"] = tracks.hit_columns["plane"]
-    for name in ("p_true", "stops"):
+    for name in ("p_true", "stops", "leaves"):
         if (per_track := getattr(tracks, name)) is not None:
             columns[name] = np.repeat(per_track, counts)
     return columns

@@ -22,7 +22,11 @@ MARKS = 32  # bits, which tell a bunch's strays apart
 _PROBES, _CHORD = 64, 4  # hits at which a track is surveyed, and the reach of its direction there
 # A stray lies 5.5 errors off the lines through its neighbours, as one good hit in 30,000 does.
 _STRAY = 30.0
-_GAP = 5.0  # in the track's own pitch
+# Three second differences in a row that are under this many usual variances of a hit are no
+# measurements, but a straight bridge over dead channels. Chance gives that once in 10^6.
+_BRIDGE = 0.1
+_SHUFFLED = 3.5, 0.1  # standard deviations of a step, and the share of steps
+GAP = 5.0  # in the track's own pitch
 
 
 class Survey(NamedTuple):
@@ -32,11 +36,13 @@ class Survey(NamedTuple):
         pitch: the path from hit to hit, apart from gaps.
         variance: of a hit across the track, in each view.
         stated: the usual stated variance if hits have their own, and otherwise 1.
+        behind: (probes, tracks) how far some hits lie behind those before them.
     """
 
     pitch: Array
     variance: Array
     stated: Any
+    behind: Array
 
 
 class Tally(NamedTuple):
@@ -97,8 +103,25 @@ def survey(hits: FlatHits, views: int, dtype: Any) -> Survey:
     stated = 1.0 if here.sigma is None else typical(_size(here.sigma, dtype), 3)
     own = 1.0 if here.sigma is None else _size(here.sigma, dtype) / stated
     # Clipping an exponential at three times its mean takes 5% from that mean.
-    variance = 1.05 * typical(dot(bend, bend) / (6 * views * own), 3)
-    return Survey(pitch, variance + (1e-4 * pitch) ** 2, stated)
+    squares = dot(bend, bend) / (6 * views * own)
+    variance = 1.05 * typical(squares, 3, _measured(squares))
+    first, last = (hits.at(probes + k * _CHORD**2).position for k in (-1, 1))
+    behind = -dot(after, unit(difference(last, first, dtype)))
+    return Survey(pitch, variance + (1e-4 * pitch) ** 2, stated, behind)
+
+
+def _measured(squares: Array) -> Array:
+    """Without the probes on bridges, if there are more of them than chance gives."""
+    upper = typical(squares, 3, log(squares + 1e-30) >= log(squares + 1e-30).mean(0))
+    filled = squares < _BRIDGE / 25 * upper
+    return ~filled | (filled.sum(0) < _PROBES // 10)
+
+
+def is_shuffled(usual: Survey, sigma: Array | None) -> Array:
+    """Whether many hits step back further than their errors explain. `sigma` is the detector's."""
+    stated = 3 * usual.stated if sigma is None else jnp.max(sigma) ** 2
+    far = usual.behind > _SHUFFLED[0] * jnp.sqrt(2 * jnp.maximum(stated, usual.variance))
+    return far.sum(0) > _SHUFFLED[1] * _PROBES
 
 
 def typical(values: Array, most: float, real: Any = None) -> Array:
@@ -114,8 +137,13 @@ def typical(values: Array, most: float, real: Any = None) -> Array:
     return level
 
 
-def bunches(hits: FlatHits, edges: Array, most: Any, usual: Survey, sigma: Array) -> Bunches:
-    """Of the hits from each of `edges` to the next, which are at `most` so many."""
+def bunches(
+    hits: FlatHits, edges: Array, most: Any, usual: Survey, sigma: Array, noise: Array
+) -> Bunches:
+    """Of the hits from each of `edges` to the next, which are at `most` so many.
+
+    Hits that are far straighter than the variance `noise` allows have been filled in.
+    """
     first, size = edges[:-1], edges[1:] - edges[:-1]
     halvings = computed_once(lambda: 32 - jax.lax.clz((jnp.maximum(size, 1) - 1) // MARKS))
     # An end hit that strays would turn every chord there.
@@ -123,7 +151,7 @@ def bunches(hits: FlatHits, edges: Array, most: Any, usual: Survey, sigma: Array
     way = computed_once(lambda: _way(origin, dtype))
     stray_above = _STRAY * usual.variance
     # Scattering may turn a sparse track by half a radian at a hit, and its hits may be uneven.
-    turn, slack = (usual.pitch / 2) ** 2, _GAP * usual.pitch + 6 * jnp.sqrt(2 * usual.variance)
+    turn, slack = (usual.pitch / 2) ** 2, GAP * usual.pitch + 6 * jnp.sqrt(2 * usual.variance)
 
     def hit(j: Any) -> Any:
         position, own, module, *_ = hits.at(first + j)
@@ -143,14 +171,15 @@ def bunches(hits: FlatHits, edges: Array, most: Any, usual: Survey, sigma: Array
         index, inside = first + j, j < size
         own = 1.0 if here[1] is None else sum(here[1]) / 3
         off = _stray(left[1], middle[1], right[1], index, hits.n)
-        good = computed_once(lambda: inside & (off < stray_above * own + turn))
+        filled = jnp.maximum(jnp.maximum(left[1], right[1]), middle[1]) < _BRIDGE * noise * own
+        good = computed_once(lambda: inside & ~filled & (off < stray_above * own + turn))
         aside = _step_aside(carry[0], way, added(left[0], middle[0]), stray_above * own + turn)
         gap = computed_once(lambda: _gap(behind, before, here, good, slack, aside))
         weight, across = good.astype(dtype) / own, cross(here[0], way)
         errors = None if here[1] is None else scaled(weight**2, here[1])
         terms = good.astype(dtype), weight, scaled(weight, here[0]), weight * dot(across, across)
 
-        tested = inside & (index > 1) & (index < hits.n - 2)
+        tested = inside & ~filled & (index > 1) & (index < hits.n - 2)
         far = tuple(x + 2 * y + z for x, y, z in zip(left[0], middle[0], right[0], strict=True))
         near = _weighed(middle[0], tuple(sigma**2), before, here, after)
         mark = jnp.left_shift(1, j >> halvings).astype(jnp.int32)

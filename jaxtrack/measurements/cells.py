@@ -15,11 +15,11 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxtrack.detector.geometry import Detector
-from jaxtrack.measurements.bunches import NEW_MODULE, Bunches, Survey, bunches, longer_side, survey
+from jaxtrack.measurements.bunches import GAP, NEW_MODULE, Bunches, Survey, bunches, longer_side
 from jaxtrack.measurements.hits import SMALLEST_ERROR, FlatHits, Hits
 from jaxtrack.measurements.rows import Rows, taken
 from jaxtrack.measurements.scatter import Scatter, correlated, excess_of, scatter_of
-from jaxtrack.measurements.smoothing import sharpened
+from jaxtrack.measurements.smoothing import is_raw, sharpened
 from jaxtrack.measurements.vectors import added, difference, scaled
 from jaxtrack.numerics import computed_once, pad, rounded_to, running_sum
 from jaxtrack.precision import as_precision
@@ -64,6 +64,7 @@ class Cells(NamedTuple):
 
 def cells_of(
     hits: FlatHits,
+    usual: Survey,
     detector: Detector,
     scattering: MostScattering,
     *,
@@ -73,7 +74,6 @@ def cells_of(
     longest: int | None = None,
 ) -> Cells:
     """At most `room` for each track. Reverse mode needs the hits of the `longest` track."""
-    usual = computed_once(lambda: survey(hits, views, dtype))
     division = computed_once(lambda: _division(hits.n, usual, detector, scattering, room))
     (n_cells, per_cell, ramp, dense), wide = division, hits.values.position.dtype
     n_bunches = n_cells * per_cell
@@ -88,7 +88,10 @@ def cells_of(
     sigma = (sigma if views == 2 else sigma[jnp.array([0, 0, 2])]).astype(dtype)
     stated = as_precision(replace(detector, sigma=sigma), dtype)
 
-    found = computed_once(lambda: bunches(hits, edges, most_hits, usual, sigma / sigma.max()))
+    exact = usual.variance * is_raw(detector)
+    found = computed_once(
+        lambda: bunches(hits, edges, most_hits, usual, sigma / sigma.max(), exact)
+    )
     place = ((edges[1:] + edges[:-1]) / 2).astype(dtype)
     left = jnp.maximum(hits.n.astype(dtype) - place, 1)
     strength = scattering(place * usual.pitch, left * usual.pitch)
@@ -99,6 +102,7 @@ def cells_of(
 
     first = jnp.arange(room, dtype=hits.n.dtype)[:, None] * per_cell
     points, own, ends = _means(found, weights, excess, first, per_cell, most_bunches)
+    points = points._replace(gap=jnp.maximum(points.gap, _lost(points, ends, usual.pitch) ** 2))  # type: ignore[arg-type]
     own *= sigma[:, None] ** 2 if found.variance is None else 1
     count, gap = jnp.asarray(points.count), jax.lax.stop_gradient(jnp.asarray(points.gap))
     factor = scatter.factor * correlated(stated.correlation, count)
@@ -148,6 +152,16 @@ def _means(
         members=jnp.where(weight > 0, good, 0).astype(weight.dtype),
     )
     return points, jnp.stack(scaled(inverse**2, own), 1), jnp.stack(ends, 1)
+
+
+def _lost(points: Hits, ends: Array, pitch: Array) -> Array:
+    """The length of a stretch before each cell in which no hit is good, if that makes a gap."""
+    real, latest, shift = jnp.asarray(points.members) > 0, ends[:, 1] + 1, 1
+    latest = pad(jnp.where(real, latest, 0)[:-1], 1, 0)
+    while shift < len(latest):  # the running maximum, without a loop on the device
+        latest, shift = jnp.maximum(latest, pad(latest[:-shift], shift, 0)), 2 * shift
+    lost = jnp.where(real & (latest > 0), ends[:, 0] - latest, 0)
+    return jnp.where(lost >= GAP, lost.astype(pitch.dtype) * pitch, 0)
 
 
 def _division(

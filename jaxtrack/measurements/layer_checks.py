@@ -5,6 +5,7 @@ import numpy as np
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.errors import InputError
 from jaxtrack.measurements.layers import layer_edges
+from jaxtrack.tracks.cleaning import LARGEST_COORDINATE
 from jaxtrack.tracks.container import Tracks
 
 _MOST_HITS, _FEWEST_HITS = 20_000, 10  # of a sample, and on a layer: one bad track stops no others
@@ -64,3 +65,22 @@ def _layers(tracks: Tracks, detector: Detector) -> np.ndarray:
     nearest = np.searchsorted(layer_edges(faces, thickness), z)
     miss = np.abs(z - (faces + thickness / 2)[nearest]) - thickness[nearest] / 2
     return np.where(miss <= 0.05 * detector.pitch, active[nearest], -1)
+
+
+def contrary_slopes(tracks: Tracks, detector: Detector) -> int:
+    """How many tracks have slopes whose mean is not that of the line through their end hits.
+
+    Scattering moves both alike, so this finds slopes in another unit, sign or order.
+    """
+    names = [f"t{axis}" for axis in tracks.axes[:-1]]
+    if detector.sigma_slope is None or not all(name in tracks.hit_columns for name in names):
+        return 0
+    whole = tracks.take(tracks.n_hits > 2)
+    slopes = np.column_stack([whole.hit_columns[name] for name in names])
+    known, first = np.abs(slopes) < LARGEST_COORDINATE, whole.offsets[:-1]
+    chord = whole.points[whole.offsets[1:] - 1] - whole.points[first]
+    with np.errstate(all="ignore"):
+        mean = np.add.reduceat(np.where(known, slopes, 0), first) / np.add.reduceat(known, first)
+        line = chord[:, ["xyz".index(axis) for axis in tracks.axes[:-1]]] / chord[:, 2:]
+        allowed = 3 * np.max(detector.sigma_slope) + 0.2 * np.linalg.norm(line, axis=1)
+        return int((np.linalg.norm(mean - line, axis=1) > allowed).sum())

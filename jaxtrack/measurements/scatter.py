@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.measurements.bunches import Bunches, Survey, typical
+from jaxtrack.measurements.smoothing import is_raw
 from jaxtrack.measurements.vectors import added, cross, dot
 from jaxtrack.numerics import computed_once, log, pad
 
@@ -106,7 +107,7 @@ def scatter_of(
     )
     chi2 = jnp.where(sound.any(0), mean(near, tested > 0) / views, 1)
     response = usual.pitch**3 / (9 * jnp.exp(log_area) * usual.variance)
-    counts = jnp.ones_like(chi2) * (stated.smoothing_length is None or stated.smoothing_length == 0)
+    counts = jnp.ones_like(chi2) * is_raw(stated)
     return Scatter(chi2, response, fit, jnp.exp(shift * (1 - shown)), counts)
 
 

@@ -6,10 +6,12 @@ the likelihood of its output serves as well as that of its input.
 """
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtrack.detector.geometry import Detector
 from jaxtrack.measurements.hits import Hits
 from jaxtrack.numerics import pad
 
@@ -30,3 +32,8 @@ def sharpened(cells: Hits, n: Array, smoothing: Array) -> Hits:
     share = jnp.where(joined[1:] & joined[:-1], gain - jnp.sqrt(gain), 0)
     bend = pad(jnp.diff(cells.position, 2, axis=0), 1, 1)
     return cells._replace(position=cells.position - share[:, None] * bend)
+
+
+def is_raw(detector: Detector) -> Any:
+    """Whether its hits still have their own errors."""
+    return detector.smoothing_length is None or detector.smoothing_length == 0

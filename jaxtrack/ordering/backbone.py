@@ -43,6 +43,12 @@ def link_hits(points: np.ndarray, owner: np.ndarray, reach: float) -> csr_array:
     return spanning.maximum(near)
 
 
+def distance_to_neighbour(points: np.ndarray, owner: np.ndarray, rank: int) -> np.ndarray:
+    """From each point to the nearest but `rank` - 1 on its track. Infinite if there is none."""
+    tree = _tree(points, owner)
+    return np.asarray(tree.query(tree.data, [rank + 1], distance_upper_bound=_APART)[0][:, 0])
+
+
 def link_cells(points: np.ndarray, owner: np.ndarray, reach: float) -> csr_array:
     """The same for the centres of cells, which is faster as only a few can be within `reach`."""
     one, other = _tree(points, owner).query_pairs(reach, output_type="ndarray").T

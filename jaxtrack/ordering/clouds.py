@@ -12,7 +12,7 @@ from jaxtrack.ordering.local_lines import dot, gathered
 from jaxtrack.ordering.projection import ordered_rows
 from jaxtrack.ordering.slices import sliced, weights_of
 from jaxtrack.tracks.cleaning import LARGEST_COORDINATE
-from jaxtrack.tracks.container import Tracks, joined_hits, offsets_of
+from jaxtrack.tracks.container import SHARE, Tracks, joined_hits, offsets_of
 
 MOST_HITS = 500_000  # a metre of muon in argon has about 850 voxels of 3 mm
 PROBES = 32  # hits at which a cloud's spacing is measured
@@ -62,14 +62,16 @@ def _order_piece(tracks: Tracks, sigma: float, planes: bool) -> Tracks:
     if not usable.all():
         tracks = tracks.keep_hits(np.asarray(usable.all(axis=1)))
     if not len(tracks.points):
-        return tracks
+        return replace(tracks, hit_columns=tracks.hit_columns | {SHARE: np.ones(0)})
     clouds = _swept(tracks)
     pitch = np.zeros(len(tracks)) if planes else _voxel_pitch(clouds)
     thin, thick = (pitch == 0) & (tracks.n_hits > 0), pitch > 0
     groups = []
     if thin.any():
         own = clouds.take(thin)
-        groups.append(own.with_rows(*ordered_rows(own, sigma, planes)))
+        rows, offsets, share = ordered_rows(own, sigma, planes)
+        own = own.with_rows(rows, offsets)
+        groups.append(replace(own, hit_columns=own.hit_columns | {SHARE: share}))
     if thick.any():
         groups.append(sliced(clouds if thick.all() else clouds.take(thick), pitch[thick]))
     return _arranged(

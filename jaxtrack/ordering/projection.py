@@ -9,19 +9,24 @@ from itertools import pairwise
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxtrack.ordering.backbone import backbone, link_hits
+from jaxtrack.ordering.backbone import backbone, distance_to_neighbour, link_hits
 from jaxtrack.tracks.container import Tracks, offsets_of
 
 # In units of the hit error:
 REACH = 5.0  # hits this close are neighbours, and the curve is smoothed over this length
 TRIM = 4.5  # hits farther from the curve belong to a side branch
+# A hit is noise if its fourth neighbour is this many times further away than is usual on its track.
+_COMPANY, _FAR = 4, 6.0
 
 
-def ordered_rows(clouds: Tracks, sigma: float, planes: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of each track's own hits in order, and their offsets. Equal hits are adjacent."""
+def ordered_rows(clouds: Tracks, sigma: float, planes: bool) -> tuple[np.ndarray, ...]:
+    """The rows of each track's own hits in order, their offsets, and the share of its cloud that
+    each stands for. Equal hits are adjacent."""
     owner = np.repeat(np.arange(len(clouds)), clouds.n_hits)
     points = np.round(clouds.points / sigma, 6)
     rows = np.flatnonzero(np.r_[True, np.diff(np.c_[points, owner], axis=0).any(axis=1)])
+    distinct = np.bincount(owner[rows])
+    rows = rows if planes else rows[~_isolated(points[rows], owner[rows])]
     points, owner = points[rows], owner[rows]
     chain, along, _ = backbone(points, owner, link_hits(points, owner, REACH), REACH)
     on_chain = np.zeros(len(points), bool)
@@ -30,7 +35,17 @@ def ordered_rows(clouds: Tracks, sigma: float, planes: bool) -> tuple[np.ndarray
     for start, end in pairwise(offsets_of(np.bincount(owner))):
         own = slice(start, end)
         kept.append(rows[own][_order_one(points[own], along[own], on_chain[own], planes)])
-    return np.concatenate(kept), offsets_of([len(own) for own in kept])
+    counts = np.array([len(own) for own in kept])
+    share = 1 / (counts if planes else distinct)  # a plane's hit stands for all that lie in it
+    return np.concatenate(kept), offsets_of(counts), share.repeat(counts)
+
+
+def _isolated(points: np.ndarray, owner: np.ndarray) -> np.ndarray:
+    """Noise far from its track. The longest chain would end there, and lose the track's own end."""
+    away = distance_to_neighbour(points, owner, _COMPANY)
+    counts = np.bincount(owner)
+    usual = away[np.lexsort((away, owner))][offsets_of(counts)[:-1] + counts // 2]
+    return np.asarray(away > _FAR * np.maximum(usual, REACH)[owner])
 
 
 def _order_one(

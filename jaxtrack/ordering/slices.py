@@ -14,7 +14,7 @@ from jaxtrack.ordering.groups import Blocks, Groups
 from jaxtrack.ordering.lattice import lattice_pull
 from jaxtrack.ordering.local_lines import gathered, local_lines
 from jaxtrack.ordering.rough_curve import NEAR, rough_curve
-from jaxtrack.tracks.container import Tracks, offsets_of
+from jaxtrack.tracks.container import SHARE, Tracks, offsets_of
 
 THICKNESS = 3.0  # thinner slices split the same charge between them, which correlates their errors
 CORE = 2.5  # in r.m.s. radii of the track: it holds 99.8% of a Gaussian profile
@@ -101,6 +101,7 @@ def sliced(clouds: Tracks, pitch: np.ndarray) -> Tracks:
         centre -= lattice_pull(centre, tangent, anchor, track, run[rows], THICKNESS)
     offsets = offsets_of(np.bincount(track, minlength=len(clouds)))
     merged = clouds.map_hits(lambda column: gathered(column.T, member).T, offsets)
+    merged.hit_columns[SHARE] = slices.counts[rows] / counts[track]
     if "energy" in clouds.hit_columns:
         energy = gathered(clouds.hit_columns["energy"], voxels)
         merged.hit_columns["energy"] = blocks.total(np.where(core > 0, energy, 0.0))[rows]

@@ -9,7 +9,7 @@ from jaxtrack.errors import InputError
 from jaxtrack.fitting.examine import Examination
 from jaxtrack.plot import style
 from jaxtrack.plot.residuals import draw_spectrum
-from jaxtrack.plot.style import BLUE, GREEN, GREY, INK, PINK, RED, SKY, Figure, label
+from jaxtrack.plot.style import BLUE, GREEN, GREY, INK, ORANGE, PINK, RED, SKY, Figure, label
 from jaxtrack.plot.track_ids import keys_of, track_name
 from jaxtrack.plot.track_view import (
     from_chord,
@@ -248,12 +248,14 @@ def _draw_path(ax: Axes, track: Examination, part: slice, *, top: float) -> None
         ax.plot(view.along, path, line, color=colour if size > 2 else INK, linewidth=1)
     ax.plot([], [], color=INK, linewidth=1, label="smoothed path")
     low, high = ax.get_ylim()
-    if len(view.strays):  # a far one is drawn at the edge, so that it does not flatten the rest
-        room = (high - low) / 2
-        offsets = np.clip(_MM * view.strays, low - room, high + room).ravel()
-        along = np.repeat(view.strays_along, len(view.names))
-        moved = (np.abs(offsets - _MM * view.strays.ravel()) > 0).any()
-        ax.plot(along, offsets, "x", color=INK, label="stray hit" + ", or beyond" * bool(moved))
+    kinds = (~view.joined, "x", INK, "stray hit"), (view.joined, "+", ORANGE, "left out as joined")
+    for own, marker, colour, name in kinds:
+        if own.any():  # a far one is drawn at the edge, so that it does not flatten the rest
+            room, true = (high - low) / 2, _MM * view.strays[own].ravel()
+            offsets = np.clip(true, low - room, high + room)
+            along = np.repeat(view.strays_along[own], len(view.names))
+            moved = bool((np.abs(offsets - true) > 0).any())
+            ax.plot(along, offsets, marker, color=colour, label=name + ", or beyond" * moved)
     kink = _kink(track)
     if view.along.min() <= kink <= view.along.max():
         angle = 1e3 * track.fit.kink_angle[0]

@@ -14,6 +14,7 @@ class View(NamedTuple):
         names: of the directions across the chord: the axis that each is close to, if any.
         hits: a strip's is in the view that it measures best, and NaN in the other.
         band: the standard deviation of `path`.
+        joined: which strays are another particle's.
     """
 
     names: list[str]
@@ -23,6 +24,7 @@ class View(NamedTuple):
     band: np.ndarray
     strays_along: np.ndarray
     strays: np.ndarray
+    joined: np.ndarray
 
 
 def from_chord(track: Examination, part: slice = slice(None)) -> View:
@@ -50,6 +52,7 @@ def from_chord(track: Examination, part: slice = slice(None)) -> View:
         band[order],
         strays_along[inside],
         np.where(unknown, np.nan, (beside - path[0]) @ across),
+        _joined(track)[inside],
     )
 
 
@@ -81,9 +84,17 @@ def place_strays(track: Examination) -> tuple[np.ndarray, np.ndarray]:
     path, along = track.smoothed.position, travelled(track)
     nearest = np.array([np.nansum((path - s) ** 2, 1).argmin() for s in track.strays], int)
     ahead = np.nansum((track.strays - path[nearest]) * track.smoothed.direction[nearest], 1)
-    return nearest, np.clip(
-        along[nearest] + (-ahead if is_reversed(track) else ahead), 0, along.max()
-    )
+    beside = np.clip(along[nearest] + (-ahead if is_reversed(track) else ahead), 0, along.max())
+    # Another particle's hits go on from the nearer end, whichever way they run.
+    away = np.linalg.norm(track.strays[:, None] - path[[0, -1]], axis=2)
+    end = away.argmin(1) * (len(path) - 1)
+    beyond = along[end] + np.where(along[end] > along.mean(), 1, -1) * away.min(1)
+    return np.where(_joined(track), end, nearest), np.where(_joined(track), beyond, beside)
+
+
+def _joined(track: Examination) -> np.ndarray:
+    number = np.arange(len(track.strays))
+    return (number < track.joined[0]) | (number >= len(number) - track.joined[1])
 
 
 def place_breaks(track: Examination) -> np.ndarray:

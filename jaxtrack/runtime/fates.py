@@ -33,13 +33,20 @@ def fates_of_hits(run: Runner, workings: list[Workings]) -> Fates:
     fates = Fates(np.zeros(size, bool), np.ones(size), np.ones(size), np.zeros(size, bool))
     for (_, lanes), own in zip(run.tasks, workings, strict=True):
         rows = rows_in(offsets, lanes.tracks)
+        if own.joined is not None:
+            first, end = (
+                offsets[lanes.tracks] + own.joined[0],
+                offsets[lanes.tracks + 1] - own.joined[1],
+            )
+            counts = np.diff(offsets)[lanes.tracks]
+            rows = rows[(rows >= first.repeat(counts)) & (rows < end.repeat(counts))]
         for column, values in zip(fates, _in_block(own), strict=True):
             column[rows] = values
     return fates
 
 
 def _in_block(workings: Any) -> Fates:
-    kept, members, faults, cells = workings
+    kept, members, faults, cells, _ = workings
     rank = np.maximum(kept.cumsum(0) - 1, 0)
     faults = faults or (kept & False,) * 2
     outliers, breaks = (kept & np.take_along_axis(x, rank, 0) for x in faults)

@@ -50,6 +50,7 @@ class Runner:
     ) -> None:
         self.tracks, self.settings, self.devices = tracks, settings, find_devices(settings.device)
         self.hits, self.stops = raw_hits(tracks, settings), settings.stops(tracks)
+        self.leaves = settings.leaves(tracks)
         self.hypotheses = tuple(settings.hypotheses)
         self.options = replace(options_for(tracks, settings), **changes)
         self.tasks = list(self._tasks(singly))
@@ -78,6 +79,7 @@ class Runner:
         run = copy(self)
         run.tracks, run.hits = pieces, raw_hits(pieces, self.settings)
         run.stops = None if self.stops is None else np.zeros(len(pieces), bool)
+        run.leaves = np.zeros(len(pieces), bool)
         run.hypotheses = tuple((particle, False) for particle, _ in self.hypotheses)
         run.tasks = list(run._tasks(singly=False))
         return run
@@ -91,7 +93,8 @@ class Runner:
     def block(self, lanes: Lanes) -> Block:
         stops = None if self.stops is None else lanes.of(self.stops)
         trials, asked = np.zeros((TRIALS, lanes.width)), np.zeros(lanes.width, bool)
-        return Block(lanes.flat(self.hits, self.tracks.offsets), stops, trials, asked)
+        hits = lanes.flat(self.hits, self.tracks.offsets)
+        return Block(hits, stops, trials, asked, lanes.of(self.leaves))
 
     def run(self, wanted: Callable[[Estimate], T], *arguments: Any, **options: Any) -> T:
         """`of_each_task`, joined in the tracks' own order."""

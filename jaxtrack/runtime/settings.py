@@ -17,7 +17,7 @@ from jaxtrack.runtime.devices import find_devices
 from jaxtrack.tracks.container import Tracks
 
 DIRECTIONS = ("forward", "backward", "auto")
-_FLAGS = "stopping radiation unordered pairs paraxial bunching beam curves derivatives"
+_FLAGS = "stopping leaving radiation unordered pairs paraxial bunching beam curves derivatives"
 _RECORDED = "model radiation direction stopping unordered paraxial bunching precision"
 
 
@@ -37,6 +37,7 @@ class Settings:
     radiation: bool = True
     direction: str = "forward"
     stopping: bool | None = None
+    leaving: bool | None = None
     unordered: bool = False
     pairs: bool = False
     paraxial: bool = False
@@ -79,8 +80,12 @@ class Settings:
         for name in _FLAGS.split():
             value = getattr(self, name)
             if np.ndim(value) or value not in (None, True, False):
-                cure = ": for single tracks, use a stopping column" if name == "stopping" else ""
+                cure = f": for single tracks, use a {name} column" * (
+                    name in ("stopping", "leaving")
+                )
                 raise InputError(f"{name} is True or False{cure}.")
+        if self.stopping and self.leaving:
+            raise InputError("A particle either stops or leaves: give stopping or leaving.")
         if self.pairs and self.beam:
             raise InputError("A fit gives either pairs or a beam: choose one.")
         if (self.pairs or self.beam) and (self.curves or self.derivatives):
@@ -109,14 +114,22 @@ class Settings:
 
     def stops(self, tracks: Tracks) -> np.ndarray | None:
         """Which tracks are said to stop. None if nothing is said."""
-        if self.stopping is None:
+        if self.stopping is None and not self.leaving:
             return tracks.stops if get_model(self.model).energy_loss else None
         return np.ones(len(tracks), bool) if self.stopping else None
+
+    def leaves(self, tracks: Tracks) -> np.ndarray:
+        """Which tracks are said not to stop. One that is also said to stop is tested for that."""
+        if self.leaving is not None or tracks.leaves is None:
+            return np.full(len(tracks), bool(self.leaving))
+        stops = self.stops(tracks)
+        return tracks.leaves if stops is None else tracks.leaves & ~stops
 
     def record(self) -> dict[str, Any]:
         """What a result file keeps of how it was made."""
         names = _RECORDED.split()
         names += [name for name in ("beam", "curves", "derivatives") if getattr(self, name)]
+        names += ["leaving"] * (self.leaving is not None)
         return {name: getattr(self, name) for name in names} | {
             "particle": ",".join(self.particles),
             "prior": "flat" if self.prior is None else "the user's",

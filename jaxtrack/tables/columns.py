@@ -29,6 +29,7 @@ USUAL = {
     **{f"sigma_{axis}": f"{_HIT}(?:{_ERROR}{axis}|{axis}{_ERROR})" for axis in "xyz"},
     "p_true": "ptrue|truep|truemomentum|momentumtrue",
     "stops": "stops|stopping",
+    "leaves": "leaves|leaving",
 }
 # These count only in a table that has no coordinate of a usual name.
 _INDICES = {
@@ -104,7 +105,7 @@ class Layout:
 
     @property
     def numbers(self) -> tuple[str, ...]:
-        names = [name for role, name in self.names.items() if role != "stops"]
+        names = [name for role, name in self.names.items() if role not in ("stops", "leaves")]
         if "energy" in self.optional and "energy" not in self.guessed:
             names.append(self.optional["energy"])
         return self.stored(names + [self.optional[r] for r in READOUT if r in self.optional])
@@ -166,7 +167,7 @@ def parse_columns(columns: Roles) -> dict[str, list[str]]:
     parsed: dict[str, list[str]] = {}
     for given, names in items:
         role = str(given).strip().lower()
-        role = {"track": "track_id", "stopping": "stops"}.get(role, role)
+        role = {"track": "track_id", "stopping": "stops", "leaving": "leaves"}.get(role, role)
         if role not in ROLES:
             raise unknown("column role", given, ROLES)
         names = names if isinstance(names, list | tuple) else [names]

@@ -172,15 +172,19 @@ def _validated(tracks: Tracks) -> Tracks:
     for name in ("sigma", "p_true"):
         if getattr(tracks, name) is not None:
             fields[name] = _floats(getattr(tracks, name))
-    if tracks.stops is not None:
-        fields["stops"] = np.asarray(tracks.stops, dtype=bool)
+    for name in ("stops", "leaves"):
+        if (flags := getattr(tracks, name)) is not None:
+            fields[name] = np.asarray(flags, dtype=bool)
     if fields.get("sigma", points).shape != points.shape:
         raise InputError("Tracks.sigma must have the shape of the points: (hits, 3).")
     for name, column in tracks.hit_columns.items():
         if len(column) != len(points):
             raise InputError(f"{name!r} must have one entry for each of the {len(points)} hits.")
     keys = {name: np.asarray(values) for name, values in tracks.keys.items()}
-    for name, values in [*keys.items(), *((n, fields.get(n)) for n in ("p_true", "stops"))]:
+    for name, values in [
+        *keys.items(),
+        *((n, fields.get(n)) for n in ("p_true", "stops", "leaves")),
+    ]:
         if values is not None and values.shape != (len(tracks),):
             raise InputError(f"{name!r} must have one entry for each of the {len(tracks)} tracks.")
     unchanged = all(values is getattr(tracks, name) for name, values in fields.items())

@@ -30,16 +30,20 @@ def tracks_of(table: pa.Table, layout: Layout, first_entry: int = 0) -> Tracks:
 
     labels = {name: key_values(per_track(name, key)) for name, key in keys.items()}
     labels = _complete_keys(labels, rows, level, order, offsets, first_entry, layout)
-    p_true = stops = None
+    p_true = None
     if name := layout.names.get("p_true"):
         p_true = _numbers(name, per_track(name, rows.at_own_level(name)))
         p_true = scaled(p_true, layout.factors["p_true"])
-    if name := layout.names.get("stops"):
+
+    def flag(role: str) -> np.ndarray | None:
+        if not (name := layout.names.get(role)):
+            return None
         flags = pa.array(as_flags(name, rows.at_own_level(name)))
-        stops = per_track(name, flags).fill_null(False).to_numpy(zero_copy_only=False)
-        if rows.depths[name] == rows.depth:  # a flag on any hit counts, often only the last
-            marked = flags.to_numpy(zero_copy_only=False)
-            stops = np.diff(offsets_of(marked if order is None else marked[order])[offsets]) > 0
+        own = per_track(name, flags).fill_null(False).to_numpy(zero_copy_only=False)
+        if rows.depths[name] != rows.depth:
+            return np.asarray(own)
+        marked = flags.to_numpy(zero_copy_only=False)  # on any hit it counts, often only the last
+        return np.diff(offsets_of(marked if order is None else marked[order])[offsets]) > 0
 
     def per_hit(role: str) -> np.ndarray:
         name = (layout.names | layout.optional)[role]
@@ -48,7 +52,7 @@ def tracks_of(table: pa.Table, layout: Layout, first_entry: int = 0) -> Tracks:
         return rows.per_hit(name) if order is None else rows.per_hit(name)[order]
 
     tracks = replace(measured_hits(per_hit, offsets, layout), keys=labels)
-    tracks = replace(tracks, p_true=p_true, stops=stops)
+    tracks = replace(tracks, p_true=p_true, stops=flag("stops"), leaves=flag("leaves"))
     for role, name in layout.optional.items():
         if role not in READOUT:
             values = rows.optional(role, name, asked=role not in layout.guessed)

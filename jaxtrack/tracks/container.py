@@ -7,6 +7,10 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+# Further columns that only a fit adds: the row of the input that a point comes from, and the share
+# of its cloud that it stands for once that is in order.
+ROW, SHARE = "input_row", "share_of_cloud"
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Tracks:
@@ -35,6 +39,8 @@ class Tracks:
     hit_columns : dict of (hits,) array
         Any further columns, such as `tx`, `energy` or `module`. They follow their hits through
         every selection and reordering.
+    leaves : (tracks,) array or None
+        Whether each particle is known to go on beyond its last hit.
     n_hits : (tracks,) array
         The number of hits on each track.
     views : int
@@ -60,6 +66,7 @@ class Tracks:
     stops: NDArray[np.bool_] | None = None
     sigma_z_given: bool = True
     hit_columns: dict[str, np.ndarray] = field(default_factory=dict)
+    leaves: NDArray[np.bool_] | None = None
 
     def __post_init__(self) -> None:
         if not self.keys:
@@ -131,6 +138,7 @@ class Tracks:
             keys={name: column[index] for name, column in self.keys.items()},
             p_true=None if self.p_true is None else self.p_true[index],
             stops=None if self.stops is None else self.stops[index],
+            leaves=None if self.leaves is None else self.leaves[index],
         )
 
     def keep_hits(self, keep: NDArray[np.bool_]) -> "Tracks":
@@ -171,6 +179,12 @@ class Tracks:
         """
         mirror = np.repeat(self.offsets[:-1] + self.offsets[1:] - 1, self.n_hits)
         return self.with_rows(mirror - np.arange(len(self.points)), self.offsets)
+
+
+def numbered(tracks: Tracks) -> Tracks:
+    """With a column that still tells each hit's row once others are left out or reordered."""
+    rows = np.arange(len(tracks.points), dtype=np.uint32)
+    return replace(tracks, hit_columns=tracks.hit_columns | {ROW: rows})
 
 
 def offsets_of(counts: ArrayLike) -> NDArray[np.int64]:

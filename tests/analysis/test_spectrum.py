@@ -38,6 +38,11 @@ def fit(electrons):
     return jt.fit(electrons, "silicon", curves=True, **PAPER)
 
 
+@pytest.fixture(scope="module")
+def counts(fit):
+    return jt.spectrum(fit, "30:300:3").count
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("p", [500, 20_000, 1e6])
 def test_a_curve_is_the_dense_likelihood(p):
@@ -121,7 +126,7 @@ def test_a_large_sample_and_its_systematic_error():
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet", "h5", "root"])
-def test_curves_pass_through_every_format(electrons, fit, suffix, tmp_path, monkeypatch):
+def test_curves_pass_through_every_format(electrons, fit, counts, suffix, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_tracks("hits.parquet", electrons)
     for words in (
@@ -133,13 +138,12 @@ def test_curves_pass_through_every_format(electrons, fit, suffix, tmp_path, monk
     np.testing.assert_allclose(read_table(f"fits.{suffix}")["curve_p"], fit.curve_p, rtol=1e-9)
     written = pd.read_csv("spectrum.csv")
     assert list(written) == ["p_from", "p_to", "count", "count_low", "count_high"]
-    np.testing.assert_allclose(written["count"], jt.spectrum(fit, "30:300:3").count, atol=3)
+    np.testing.assert_allclose(written["count"], counts, atol=3)
 
 
-def test_tables_of_other_libraries_keep_the_curves(fit):
-    expected = jt.spectrum(fit, "30:300:2").count
+def test_tables_of_other_libraries_keep_the_curves(fit, counts):
     for table in (fit.to_pandas(), fit.to_arrow()):
-        np.testing.assert_allclose(jt.spectrum(table, "30:300:2").count, expected, atol=1)
+        np.testing.assert_allclose(jt.spectrum(table, "30:300:3").count, counts, atol=1)
     np.testing.assert_array_equal(fit.to_awkward().curve_p[3], fit.curve_p[3])
 
 

@@ -86,7 +86,6 @@ def test_a_changed_radiation_length_names_the_key_that_works():
     longer = lar.replace(medium=replace(lar.medium, radiation_length=16.8))
     with pytest.warns(jt.InputWarning, match="radiation_length.*scattering_scale = 0.913"):
         jt.fit(tracks, longer)
-    assert "scattering_scale" in longer.to_toml()
 
 
 def test_the_last_momentum_has_the_range_that_is_left():

@@ -70,7 +70,7 @@ def test_the_halves_state_the_true_resolution(centroids, calibrated):
 def test_smoothed_points(centroids):
     fit = calibrated_fit(distortions.smoothed(centroids))
     check(fit, 0.115)
-    assert fit.detector.smoothing_length == pytest.approx(41 * 0.3, rel=0.05)
+    assert fit.detector.smoothing_length == pytest.approx(41 * 0.3, rel=0.1)
 
 
 def test_small_steps_that_nothing_marks(centroids):

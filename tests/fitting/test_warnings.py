@@ -21,7 +21,13 @@ HUMP = {"fit_probability": 0.001, "error_pull": -0.5, "direction_pull": 2}
 def summary(n=400, *, step=0.3, without=(), **changes):
     """Of n good fits, but for these changes. A pull is given by its mean."""
     columns = {"p": 900.0, "status": "ok", "chi2": 1000.0, "ndf": 1000, "n_dropped": 0}
-    columns |= {"n_stray": 0, "p_min": 300.0, "error_pull": -0.3, "direction_pull": 0.0}
+    columns |= {
+        "n_stray": 0,
+        "n_hits": 500,
+        "p_min": 300.0,
+        "error_pull": -0.3,
+        "direction_pull": 0.0,
+    }
     columns |= {"fit_probability": (np.arange(n) + 0.5) / n} | changes
     columns = {k: np.broadcast_to(v, n) for k, v in columns.items() if k not in without}
     for name in columns.keys() & {"error_pull", "direction_pull"}:
@@ -57,6 +63,12 @@ def test_no_warning(changes):
         ({"chi2": 1300.0, **HUMP}, "hits share", "--sigma fit"),
         ({"direction_pull": 2}, "reversed", "--direction auto"),
         ({"chi2": 1300.0, "direction_pull": 6, **PILED, "p": 900}, "reversed", "--direction auto"),
+        ({"chi2": 2000.0, "error_pull": 2}, "too small", "--sigma fit"),
+        ({"chi2": 90_000.0}, "about 90.00", "--sigma fit"),
+        ({"direction_pull": -0.8}, "slow down faster", "--particle"),
+        ({"status": "out_of_order", "step": 200.0}, "double back", "--unordered"),
+        ({"status": "does_not_stop"}, "said to stop do not", "--stopping"),
+        ({"step": 3.0, "direction_pull": 2, **PILED}, "3 cm apart", "--units mm"),
         (PILED, "pile up", "Check the particle"),
         ({"step": 3.0}, "3 cm apart", "--units mm"),
     ],
@@ -82,7 +94,7 @@ def test_what_was_done_already_is_not_advised():
             assert "--sigma fit" not in text
             assert "jaxtrack calibrate" not in text
     assert summary(direction_pull=3).warnings(replace(LAR, direction="auto")) == []
-    assert summary(step=3.0).warnings(replace(LAR, unordered=True)) == []
+    assert summary(status="out_of_order").warnings(replace(LAR, unordered=True)) == []
 
 
 def test_errors_that_follow_the_hits_are_judged_by_the_spectrum():

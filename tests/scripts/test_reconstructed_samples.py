@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.spatial import KDTree
 
 from scripts import distortions, samples
 from scripts.geant4_steps import COLUMNS, read_events, write_steps
@@ -117,14 +116,11 @@ def test_heavy_tails_depend_on_the_direction():
         assert np.mean(size > 5.84 * np.array(scales)) == pytest.approx(0.01, rel=0.1)
 
 
-def test_the_bundled_voxels_are_of_the_same_muons_as_the_centroids():
-    cloud, line = (
-        pd.read_parquet(DATA / f"lar_{kind}.parquet") for kind in ("voxels", "centroids")
-    )
-    for track_id, track in cloud.groupby("track_id"):
-        own = line[line["track_id"] == track_id]
-        assert set(track["p_true"]) == set(own["p_true"])
-        assert np.median(KDTree(own[XYZ]).query(track[XYZ])[0]) < 0.3
+def test_the_bundled_voxels_are_a_metre_of_track_that_starts_at_its_first_row():
+    cloud = pd.read_parquet(DATA / "lar_voxels.parquet")
+    tracks = (track[XYZ].to_numpy() for _, track in cloud.groupby("track_id"))
+    reach = [np.linalg.norm(points - points[0], axis=1).max() for points in tracks]
+    assert np.median(reach) == pytest.approx(100, abs=1)
 
 
 def test_without_geant4_the_cure_is_named(tmp_path, monkeypatch):

@@ -31,6 +31,8 @@ def overview(sample: Sample, summary: Summary, settings: Settings) -> Html:
         f" model {settings.model}. Hits: {sample.hits:,} used, {summary.stray:,} left out as"
         f" strays, and {summary.dropped:,} dropped or merged in cleaning."
     )
+    if summary.trimmed:
+        text += f" Trimmed of another particle: {_count(summary.trimmed, 'track')}."
     if len(sample.rows["p"]) < sample.tracks:
         text += (
             f" Figures and scores are from {len(sample.rows['p']):,} tracks drawn at random;"
