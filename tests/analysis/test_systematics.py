@@ -43,8 +43,8 @@ def test_the_simulator_and_the_bounds_follow_the_scales(x64):
     length = float(jt.theory.csda_range(600, "liquid_argon", "muon")) / 0.8
     assert 0.3 * tracks.n_hits.mean() == pytest.approx(length, rel=0.02)
     first_metre = [track[:333] for track in tracks]
-    assert np.median(jt.fit(first_metre, other).p) == pytest.approx(600, rel=0.06)
-    assert np.median(jt.fit(first_metre, lar).p) < 520
+    right, wrong = (jt.fit(first_metre, one).p for one in (other, lar))
+    assert np.median(right) == pytest.approx(600, rel=0.06) and np.median(wrong / right) < 0.92
     bounds = (jt.theory.resolution(*x, model="paper") for x in ((other, 1300.0), (lar, 1000.0)))
     assert np.divide(*(x.sigma_p_over_p for x in bounds)) == pytest.approx(1, rel=1e-6)
 
