@@ -26,6 +26,7 @@ _STRAY = 30.0
 # measurements, but a straight bridge over dead channels. Chance gives that once in 10^6.
 _BRIDGE = 0.1
 _SHUFFLED = 3.5, 0.1  # standard deviations of a step, and the share of steps
+FINEST = 1e-4  # in the track's own pitch: hits that scatter less lie on an exact line
 GAP = 5.0  # in the track's own pitch
 
 
@@ -107,7 +108,7 @@ def survey(hits: FlatHits, views: int, dtype: Any) -> Survey:
     variance = 1.05 * typical(squares, 3, _measured(squares))
     first, last = (hits.at(probes + k * _CHORD**2).position for k in (-1, 1))
     behind = -dot(after, unit(difference(last, first, dtype)))
-    return Survey(pitch, variance + (1e-4 * pitch) ** 2, stated, behind)
+    return Survey(pitch, variance + (FINEST * pitch) ** 2, stated, behind)
 
 
 def _measured(squares: Array) -> Array:

@@ -15,7 +15,15 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxtrack.detector.geometry import Detector
-from jaxtrack.measurements.bunches import GAP, NEW_MODULE, Bunches, Survey, bunches, longer_side
+from jaxtrack.measurements.bunches import (
+    FINEST,
+    GAP,
+    NEW_MODULE,
+    Bunches,
+    Survey,
+    bunches,
+    longer_side,
+)
 from jaxtrack.measurements.hits import SMALLEST_ERROR, FlatHits, Hits
 from jaxtrack.measurements.rows import Rows, taken
 from jaxtrack.measurements.scatter import Scatter, correlated, excess_of, scatter_of
@@ -88,9 +96,9 @@ def cells_of(
     sigma = (sigma if views == 2 else sigma[jnp.array([0, 0, 2])]).astype(dtype)
     stated = as_precision(replace(detector, sigma=sigma), dtype)
 
-    exact = usual.variance * is_raw(detector)
+    noise = usual.variance * is_raw(detector) * (usual.variance > (2 * FINEST * usual.pitch) ** 2)
     found = computed_once(
-        lambda: bunches(hits, edges, most_hits, usual, sigma / sigma.max(), exact)
+        lambda: bunches(hits, edges, most_hits, usual, sigma / sigma.max(), noise)
     )
     place = ((edges[1:] + edges[:-1]) / 2).astype(dtype)
     left = jnp.maximum(hits.n.astype(dtype) - place, 1)

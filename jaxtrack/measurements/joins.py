@@ -135,7 +135,10 @@ def _end(hits: FlatHits, is_first: Array, size: Array, usual: Survey, views: int
     shown = typical(dot(wobble, wobble), 3, real[1:] & real[:-1]) / (2 * _ALTERNATION)
     noise = jnp.maximum(usual.variance / (size * step**2) * views / 2, shown)
     possible = (_INWARD > _REACH) & (jnp.minimum(whole // 2, _POINTS - 3 * _REACH) > _INWARD)
-    possible &= (possible & (dot(kinks, kinks) > _LEAST_KINK * 2 * noise)).any(0)
+    # A sideways step turns the track and then turns it back. A kink lasts.
+    lasting = computed_once(lambda: _turn(points, 8, 4))
+    square = jnp.minimum(dot(kinks, kinks), 4 * dot(lasting, lasting))
+    possible &= (possible & (square > _LEAST_KINK * 2 * noise)).any(0)
     return End(turns, dot(kinks, kinks), real.astype(dtype), possible, noise, step, whole)
 
 
