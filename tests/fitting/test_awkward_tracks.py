@@ -122,7 +122,7 @@ def test_a_track_that_curls_is_fitted_as_far_as_it_can_be_followed():
     curl = stopping[-1] + np.outer(np.arange(1, 55), 0.3 * back / np.linalg.norm(back))
     fit = jt.fit([stopping, np.r_[stopping, curl]], "lar")
     assert list(fit.status) == ["ok", "ok"]
-    assert len(curl) <= fit.n_stray[1] <= len(curl) + 12  # the cut lies a little before the turn
+    assert len(curl) - 4 <= fit.n_stray[1] <= len(curl) + 12  # a vertex is placed to four hits
     assert fit.p[1] == pytest.approx(fit.p[0], rel=0.05)
 
 

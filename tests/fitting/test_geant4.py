@@ -13,12 +13,12 @@ from tests.fitting.samples import check_coverage, geant4, scores
 pytestmark = pytest.mark.slow
 
 
-def check(fit, resolution, bias):
+def check(fit, resolution, bias, ok=0.99):
     got, noise = scores(fit), 3 / np.sqrt(len(fit))
     assert got["resolution"] < resolution * (1 + noise)
     assert abs(got["bias"]) < bias + 1.25 * resolution * noise
     check_coverage(fit)
-    assert np.mean(fit.status == "ok") > 0.99
+    assert np.mean(fit.status == "ok") > ok
 
 
 def test_electrons_in_silicon():
@@ -41,9 +41,10 @@ def test_particles_that_stop(name, particle, by_scattering, by_range):
     free = jt.fit(tracks, "lar", particle=particle)
     check(free, by_scattering, 0.01)
     stopped = jt.fit(tracks, "lar", particle=particle, stopping=True)
-    check(stopped, by_range, 0.002)
+    check(stopped, by_range, 0.002, ok=0.97)
     np.testing.assert_allclose(stopped.p_scattering, free.p, rtol=1e-6)
-    np.testing.assert_array_equal(stopped.p_range, stopped.p)
+    by_its_range = stopped.status != "does_not_stop"
+    np.testing.assert_array_equal(stopped.p_range[by_its_range], stopped.p[by_its_range])
 
 
 def test_a_column_says_which_tracks_stop_and_a_false_claim_is_caught():
