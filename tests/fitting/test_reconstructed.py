@@ -112,7 +112,11 @@ def test_a_wandering_error_is_noticed_and_then_measured(centroids, calibrated):
     assert scores(unaware)["bias"] < -0.2
     fit = calibrated_fit(hits)
     check(fit, 0.134)
-    assert fit.detector.shared_sigma == pytest.approx(0.059, rel=0.5)
+    # Cells tell how far the error drifts between them, but hardly its size apart from its length.
+    found, path = fit.detector, 12
+    drift = found.shared_sigma * np.sqrt(1 - np.exp(-path / found.shared_length))
+    true_drift = 0.059 * np.sqrt(1 - np.exp(-((path / 9) ** 2)))
+    assert drift == pytest.approx(true_drift, rel=0.3)
 
 
 def test_voxels_in_no_order():
