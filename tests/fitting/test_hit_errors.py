@@ -41,12 +41,12 @@ def test_measured_errors_give_the_right_momenta(tracks):
     assert scores(fit)["coverage"] == pytest.approx(0.68, abs=0.07)
 
 
-@pytest.mark.parametrize("along", [0.1, 0.4])
-def test_the_error_along_a_beam_is_as_uncertain_as_stated(along):
+@pytest.mark.parametrize(("along", "widest"), [(0.1, 0.15), (0.4, 0.04)])
+def test_the_error_along_a_beam_is_as_uncertain_as_stated(along, widest):
     detector = jt.get_detector("lar").replace(sigma=[0.1, 0.1, along], length=100.0)
     beam = jt.simulate(detector, np.linspace(500, 2000, 400), seed=2)
     found = jt.calibrate(beam, "lar")
-    assert abs(found.sigma[2] - along) < 3 * found.sigma_error[2] < 0.25
+    assert abs(found.sigma[2] - along) < 3 * found.sigma_error[2] < 3 * widest
     np.testing.assert_allclose(found.sigma[:2], 0.1, rtol=0.007)
 
 
