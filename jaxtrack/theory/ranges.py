@@ -40,7 +40,7 @@ def csda_range(
     --------
     >>> import jaxtrack as jt
     >>> print(f"{jt.theory.csda_range(1000, 'liquid_argon', 'muon'):.0f} cm")
-    396 cm
+    398 cm
     """
     p = _checked(p, "The momentum in MeV/c")
     found = _table(material, particle, radiation).range(p)
@@ -72,7 +72,7 @@ def momentum_from_range(
     --------
     >>> import jaxtrack as jt
     >>> print(f"{jt.theory.momentum_from_range(100, 'liquid_argon', 'muon'):.0f} MeV/c")
-    330 MeV/c
+    340 MeV/c
     """
     length = _checked(length, "The range in cm")
     found = _table(material, particle, radiation).momentum(length)

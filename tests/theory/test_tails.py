@@ -130,7 +130,7 @@ def test_later_first_layers_and_fewer_hits_shorten_what_is_simulated(monkeypatch
     monkeypatch.setattr(Experiment, "scores", scores)
     theory.resolution(PLANES, 5000, model="moliere", first_layer=4, tracks=100)
     theory.resolution("lar", 5000, model="moliere", n_hits=12, first_layer=4, tracks=100)
-    assert seen == [(8, 40), (8, 0)]
+    assert seen == 2 * [(8, 40)] + 2 * [(8, 0)]  # each is scored at two momenta
 
 
 def test_two_hits_have_no_information_and_tracing_is_refused():
