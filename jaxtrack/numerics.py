@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextvars import ContextVar
+from functools import wraps
 from typing import Any, TypeVar
 
 import jax
@@ -12,6 +13,8 @@ T = TypeVar("T")
 
 # How `computed_once` runs a function. `runtime.xla` sets this while it traces for a CPU.
 SEPARATE_ROUTINE: ContextVar[Callable[[Any], Any]] = ContextVar("separate_routine")
+# What wraps each `stage`. It is set likewise.
+STAGE: ContextVar[Callable[[Any], Any] | None] = ContextVar("stage", default=None)
 # Whether `shortcut` may branch. The functions that a user can differentiate switch this off.
 SHORTCUTS: ContextVar[bool] = ContextVar("shortcuts", default=True)
 
@@ -92,6 +95,17 @@ def with_derivatives_of(function: Callable[[Any], T], arguments: Any, known: T) 
 
     result.defjvp(lambda at, change: (result(*at), jax.jvp(function, at[:1], change[:1])[1]))
     return result(arguments, known)
+
+
+def stage(function: Callable[..., T]) -> Callable[..., T]:
+    """Mark a function of (static options, arrays) as a part of a kernel that may compile apart."""
+
+    @wraps(function)
+    def wrapped(*arguments: Any) -> T:
+        wrap = STAGE.get()
+        return function(*arguments) if wrap is None else wrap(function)(*arguments)
+
+    return wrapped
 
 
 def computed_once(function: Callable[[], T]) -> T:

@@ -26,7 +26,7 @@ from jaxtrack.inference.status import Status
 from jaxtrack.inference.tails import usual_strength
 from jaxtrack.measurements.cells import HitsInCells
 from jaxtrack.measurements.turning_back import CURLING
-from jaxtrack.numerics import pick
+from jaxtrack.numerics import pick, stage
 
 
 class AtTrials(NamedTuple):
@@ -72,7 +72,11 @@ class Estimate(NamedTuple):
 def estimate(options: Options, setup: Setup, block: Block) -> Estimate:
     """Fit a block of tracks."""
     track = prepare(options, setup, block.hits, block.leaves)
+    return _finish(options, setup, block, track, _search(options, setup, block, track))
 
+
+@stage
+def _search(options: Options, setup: Setup, block: Block, track: Prepared) -> Any:
     def under(hypothesis: Hypothesis) -> Any:
         posterior = Posterior.of(track.path, *hypothesis)
         fit, curve = best_momentum(options, track.path, hypothesis), None
@@ -82,7 +86,14 @@ def estimate(options: Options, setup: Setup, block: Block) -> Estimate:
         at_trials = _at_trials(options, track, block, posterior, fit)
         return fit._replace(mapped=None), strength, at_trials, curve
 
-    fits, strengths, at_trials, curves = setup.for_each_hypothesis(under)
+    return setup.for_each_hypothesis(under)
+
+
+@stage
+def _finish(
+    options: Options, setup: Setup, block: Block, track: Prepared, searched: Any
+) -> Estimate:
+    fits, strengths, at_trials, curves = searched
     # All hypotheses share the diagnosis of the likeliest.
     strength = pick(strengths, fits.found.height.argmax(0))
     diagnosis = diagnose(options, track, strength)

@@ -27,6 +27,7 @@ from jaxtrack.numerics import (
     computed_once,
     running_sum,
     shortcut,
+    stage,
     track_by_track,
     with_derivatives_of,
 )
@@ -95,9 +96,23 @@ class Prepared(NamedTuple):
 
 def prepare(options: Options, setup: Setup, flat: FlatHits, leaves: Any = None) -> Prepared:
     """With the status of tracks that cannot be fitted."""
-    detector = setup.detector
     if not options.bunching:
-        return _followed(options, setup, *single_hits(options, detector, flat.padded(options.room)))
+        return _through_hits(options, setup, flat)
+    return _through_cells(options, setup, flat, *_cells(options, setup, flat, leaves))
+
+
+@stage
+def _through_hits(options: Options, setup: Setup, flat: FlatHits) -> Prepared:
+    hits = single_hits(options, setup.detector, flat.padded(options.room))
+    return _followed(options, setup, *hits)
+
+
+@stage
+def _cells(
+    options: Options, setup: Setup, flat: FlatHits, leaves: Any
+) -> tuple[Cells, Array, Array]:
+    """Also the hits at each end that are another particle's, and which tracks are shuffled."""
+    detector = setup.detector
 
     def placed(first: Array, n: Array) -> Any:
         return _Placed(FlatHits(flat.values, first, n), detector, options.views)
@@ -125,8 +140,14 @@ def prepare(options: Options, setup: Setup, flat: FlatHits, leaves: Any = None) 
         )
 
     leaves = flat.n < 0 if leaves is None else leaves
-    cells, joined, shuffled = track_by_track(cells_among, (flat.first, flat.n, leaves))
-    means, n = cells.points
+    return track_by_track(cells_among, (flat.first, flat.n, leaves))
+
+
+@stage
+def _through_cells(
+    options: Options, setup: Setup, flat: FlatHits, cells: Cells, joined: Array, shuffled: Array
+) -> Prepared:
+    detector, (means, n) = setup.detector, cells.points
     points = Rows(means._replace(variance=_along_needed_axes(options, means.variance)), n)
     status = jnp.where(shuffled, int(Status.out_of_order), 0 * flat.n)
     status = jnp.where(flat.n < FEWEST_HITS, int(Status.too_few_hits), status)
@@ -134,7 +155,7 @@ def prepare(options: Options, setup: Setup, flat: FlatHits, leaves: Any = None) 
 
     # The track reaches beyond the middles of its end cells, to its first and last good hits.
     found = found._replace(cells=cells, joined=joined)
-    hits = placed(flat.first, flat.n).at(found.span()).position
+    hits = _Placed(flat, detector, options.views).at(found.span()).position
     middles = found.hits.values.position[jnp.array([0, -1])]
     along = zip(hits, middles.swapaxes(0, 1), found.ends.tangent, strict=True)
     overhang = sum((hit - middle) * way[:, 0] for hit, middle, way in along)

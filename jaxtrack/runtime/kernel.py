@@ -20,17 +20,11 @@ class Kernel:
 
     Args:
         for_cpu: the same function, as a CPU should run it. By default, as one native routine.
-        polished: whether LLVM optimises that.
     """
 
     def __init__(
-        self,
-        function: Callable[..., Any],
-        for_cpu: Callable[..., Any] | None = None,
-        *,
-        polished: bool = True,
+        self, function: Callable[..., Any], for_cpu: Callable[..., Any] | None = None
     ) -> None:
-        self._polished = polished
         self.portable = jax.jit(function, static_argnums=0)
         self._for_cpu = with_stored_trace(for_cpu or xla.native_routine(function))
         self._locks: dict[Any, threading.Lock] = {}
@@ -50,7 +44,7 @@ class Kernel:
         refusal = None
         if platform == "cpu":
             try:
-                tuned = partial(xla.jit_for_cpu(self._for_cpu, polished=self._polished), options)
+                tuned = partial(xla.jit_for_cpu(self._for_cpu), options)
                 return tuned, tuned(*arguments)
             except xla.REFUSALS as error:
                 refusal = str(error).partition("\n")[0]

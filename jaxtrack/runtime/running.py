@@ -158,7 +158,7 @@ def _hypotheses(
         return jax.device_put(jax.tree.map(lambda *x: np.stack(x), *each), device)  # type: ignore[no-any-return]
 
 
-def _kernel(of_block: Callable[[Options, Setup, Block], Any], *, polished: bool = True) -> Kernel:
+def _kernel(of_block: Callable[[Options, Setup, Block], Any]) -> Kernel:
     """It also takes the number of lanes that are used."""
 
     @wraps(of_block)
@@ -167,9 +167,9 @@ def _kernel(of_block: Callable[[Options, Setup, Block], Any], *, polished: bool 
 
     @wraps(of_block)
     def narrow(options: Options, setup: Setup, used: Array, block: Block) -> Any:
-        return _narrow(partial(xla.native_routine(of_block), options, setup), used, block)
+        return _narrow(partial(xla.native_stages(of_block), options, setup), used, block)
 
-    return Kernel(whole, for_cpu=narrow, polished=polished)
+    return Kernel(whole, for_cpu=narrow)
 
 
 def _narrow(function: Callable[[Block], T], used: Array, block: Block) -> T:
@@ -194,4 +194,4 @@ def _narrow(function: Callable[[Block], T], used: Array, block: Block) -> T:
 
 
 ESTIMATOR = _kernel(estimate)
-DERIVATIVES = _kernel(derivatives, polished=False)  # LLVM would take four minutes over it
+DERIVATIVES = _kernel(derivatives)

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxtrack.numerics import SEPARATE_ROUTINE
+from jaxtrack.numerics import SEPARATE_ROUTINE, STAGE
 
 T = TypeVar("T")
 
@@ -29,10 +29,9 @@ if "xla_backend_optimization_level" not in os.environ.get("XLA_FLAGS", ""):
 REFUSALS = (jax.errors.JaxRuntimeError, ImportError, AttributeError, TypeError)
 
 
-def jit_for_cpu(function: Callable[..., T], *, polished: bool = True) -> Callable[..., T]:
+def jit_for_cpu(function: Callable[..., T]) -> Callable[..., T]:
     """`jax.jit` with a static first argument, and the options that native routines need."""
-    options = CPU_OPTIONS if polished else CPU_OPTIONS | {"xla_backend_optimization_level": 0}
-    return jax.jit(function, static_argnums=0, compiler_options=options)
+    return jax.jit(function, static_argnums=0, compiler_options=CPU_OPTIONS)
 
 
 @cache
@@ -69,6 +68,23 @@ def native_routine(function: Callable[..., T]) -> Callable[..., T]:
     def wrapped(options: Any, *arguments: Any) -> Any:
         routine = partial(using_every_argument, options)
         return _called(routine, *arguments, xla_cpu_small_call="true")[0]
+
+    return wrapped
+
+
+def native_stages(function: Callable[..., T]) -> Callable[..., T]:
+    """Make a native routine of each `stage` that the function calls. They must not be nested.
+
+    LLVM's time grows faster than a routine's size, and it compiles several routines at once.
+    """
+
+    @wraps(function)
+    def wrapped(*arguments: Any) -> T:
+        token = STAGE.set(native_routine)
+        try:
+            return function(*arguments)
+        finally:
+            STAGE.reset(token)
 
     return wrapped
 
