@@ -8,6 +8,10 @@ import pytest
 
 from jaxtrack.cli.group import collect_garbage_seldom
 from jaxtrack.runtime import xla
+from jaxtrack.runtime.running import ESTIMATOR
+
+UNOPTIMISED = "--xla_backend_optimization_level=0"
+WELL_COMPILED = {}
 
 
 @pytest.fixture(autouse=True)
@@ -28,7 +32,14 @@ def many_tracks():
     """Compile the fit well, for tests that run it on enough tracks to repay that."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(xla.CPU_OPTIONS, "xla_backend_optimization_level", 1)
+        patch.setattr(ESTIMATOR, "_compiled", WELL_COMPILED)  # not what other tests left there
         yield
+
+
+@pytest.fixture
+def many_tracks_in_subprocess(monkeypatch):
+    """The same for the programs that a test starts."""
+    monkeypatch.setenv("XLA_FLAGS", os.environ["XLA_FLAGS"].replace(UNOPTIMISED, "").strip())
 
 
 def xla_accepts(flag):
@@ -43,7 +54,7 @@ def pytest_configure(config):
     collect_garbage_seldom()
     if not hasattr(config, "workerinput"):
         # Most of what is compiled here runs once, and is not worth polishing.
-        hasty = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+        hasty = f"{UNOPTIMISED} --xla_llvm_disable_expensive_passes=true"
         older = "--xla_cpu_use_fusion_emitters=false"
         os.environ.setdefault("XLA_FLAGS", f"{hasty} {older}" if xla_accepts(older) else hasty)
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each worker has one core

@@ -21,7 +21,9 @@ def blocks(page, kinds):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [x for x in PAGES if blocks(x, "sh|python")], ids=lambda p: p.stem)
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch, request):
+    if page.stem == "argon":
+        request.getfixturevalue("many_tracks_in_subprocess")
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)

@@ -31,7 +31,9 @@ def test_it_is_stored_with_its_plots_and_with_no_warning_or_path(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", NOTEBOOKS)
-def test_it_runs(name, tmp_path, monkeypatch):
+def test_it_runs(name, tmp_path, monkeypatch, request):
+    if name == "7_spectrum":
+        request.getfixturevalue("many_tracks_in_subprocess")
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     pytest.importorskip("ipykernel")
     monkeypatch.setenv("JAXTRACK_STATISTICS", "0.02")
