@@ -12,6 +12,7 @@ from jaxtrack.errors import InputError, unknown
 from jaxtrack.fitting.curves import CURVES
 from jaxtrack.fitting.result import Columns, Table, aligned, heading
 from jaxtrack.inference.derivatives import CAUSES
+from jaxtrack.inference.status import WORDS
 from jaxtrack.io import read_table
 from jaxtrack.physics.checks import checked_momentum, count, number
 
@@ -157,7 +158,10 @@ def _counted(fits: Any, derivatives: list[str]) -> tuple[Columns, int]:
     ):
         if missing := [name for name in wanted if name not in names]:
             raise InputError(f"The fit has no column {missing[0]}: fit again with --{option}.")
-    used = np.isin(np.asarray(table["status"]).astype(str), COUNTED)
+    status = np.asarray(table["status"]).astype(str)
+    for word in status[~np.isin(status, WORDS)][:1].tolist():
+        raise unknown("status", word, WORDS.tolist())
+    used = np.isin(status, COUNTED)
     if not used.any():
         raise InputError("No track is ok or straight, so there is no spectrum.")
     try:
@@ -168,6 +172,7 @@ def _counted(fits: Any, derivatives: list[str]) -> tuple[Columns, int]:
         curves = np.array([np.asarray(table[x])[used].tolist() for x in CURVES]).astype(float)
         sound = curves.ndim == 3 and np.isfinite(curves).all() and (curves[0] > 0).all()
         sound = sound and (np.diff(curves[0]) >= 0).all() and (rows["p"] > 0).all()
+        sound = sound and (rows["p_low"] <= rows["p_high"]).all()
     except (TypeError, ValueError):
         sound = False
     if not sound or not all(np.isfinite(rows[x]).all() for x in derivatives):

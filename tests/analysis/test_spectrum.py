@@ -158,6 +158,8 @@ def test_tables_of_other_libraries_keep_the_curves(fit, counts):
         ({}, {"systematic": {"sigma": 0.1}}, "--derivatives"),
         ({"curve_p": None}, {}, "--curves"),
         ({"status": np.full(400, "failed")}, {}, "No track"),
+        ({"status": np.array(["OK"] + ["ok"] * 399)}, {}, "Unknown status 'OK': did you mean 'ok'"),
+        ({"p_low": np.full(400, np.nan)}, {}, "damaged"),
         ({"curve_ln_l": np.full((400, 23), np.nan)}, {}, "damaged"),
         ({"curve_p": np.full(400, "[1,2]")}, {}, "damaged"),
     ],
