@@ -15,6 +15,7 @@ _PUBLIC = {
     "calibrate": "calibration.calibrate",
     "validate": "analysis.validation",
     "spectrum": "analysis.spectrum",
+    "export": "exporting.library",
     "examine": "fitting.examine",
     "estimate_momentum": "inference.single_track",
     "log_likelihood": "inference.single_track",
@@ -40,6 +41,7 @@ if TYPE_CHECKING:  # what editors and type checkers see instead
     from jaxtrack.detector.presets import get_detector as get_detector
     from jaxtrack.errors import InputError as InputError
     from jaxtrack.errors import InputWarning as InputWarning
+    from jaxtrack.exporting.library import export as export
     from jaxtrack.fitting.examine import examine as examine
     from jaxtrack.fitting.fit import fit as fit
     from jaxtrack.fitting.result import Fit as Fit

@@ -11,7 +11,7 @@ PACKAGE = Path(__file__).parent.parent / "jaxtrack"
 ORDER = (
     *("physics", "detector", "kalman", "tracks", "tables", "ordering", "measurements"),
     *("simulation", "inference", "theory", "runtime", "calibration", "fitting"),
-    *("design", "io", "jobs", "analysis", "plot", "cli"),
+    *("design", "io", "codegen", "exporting", "jobs", "analysis", "plot", "cli"),
 )
 # These offer the whole package, so they come last. All other top-level files come first.
 ENTRY_POINTS = ("jaxtrack", "jaxtrack.__main__")

@@ -21,6 +21,7 @@ COMMANDS = (
     "calibrate",
     "validate",
     "spectrum",
+    "export",
     "design",
     "detectors",
 )

@@ -10,7 +10,7 @@ from jaxtrack.physics.checks import HUGE, is_traced, numbers, scalar
 
 STRIP_ANGLES = {"x": 0.0, "y": 90.0}
 STACK_READOUT = ("stereo", "sigma_slope", "slope_growth", "rotation")
-_LONG_PIXEL = 3  # times as long as wide
+LONG_PIXEL = 3  # times as long as wide
 
 
 def strips_of(measures: Any, layers: int) -> dict[str, Any]:
@@ -84,7 +84,7 @@ def bulk_readout(given: dict[str, Any]) -> dict[str, Any]:
 def are_long_pixels(sigma: np.ndarray) -> np.ndarray:
     """Which of these (hits or layers, 3) errors are far larger in x than in y, or in y."""
     x, y = sigma[:, 0], sigma[:, 1]
-    return np.asarray(np.maximum(x, y) > _LONG_PIXEL * np.minimum(x, y))
+    return np.asarray(np.maximum(x, y) > LONG_PIXEL * np.minimum(x, y))
 
 
 def _slopes(given: dict[str, Any], active: tuple[bool, ...]) -> dict[str, Any]:

@@ -17,7 +17,7 @@ class RawHits(NamedTuple):
     """Positions in cm, and whatever else the hits give. NaN stands for what a hit of a stack lacks.
 
     Attributes:
-        sigma: each hit's own errors.
+        sigma: each hit's own errors. In a stack, a negative one along z stands for its layer's.
         module: of a bulk detector.
         segment: a number that changes at breaks which are known already.
         u, slopes: the coordinate of a stereo strip, and tx and ty.

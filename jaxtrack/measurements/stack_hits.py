@@ -54,9 +54,12 @@ def stack_hits(raw: Rows[RawHits], detector: Detector, *, views: int, coupled: b
 
 
 def _errors(given: RawHits, detector: Detector, layer: Array) -> Array:
-    if given.sigma is not None:
-        return given.sigma
-    return jnp.stack([column[layer] for column in detector.sigma.T], axis=1)
+    of_layers = jnp.stack([column[layer] for column in detector.sigma.T], axis=1)
+    return of_layers if given.sigma is None else jnp.where(_unstated(given), of_layers, given.sigma)
+
+
+def _unstated(given: RawHits) -> Any:
+    return True if given.sigma is None else given.sigma[:, 2:] < 0
 
 
 def _stereo(detector: Detector, layer: Array) -> Array:
@@ -68,8 +71,7 @@ def _coordinates(given: RawHits, detector: Detector, layer: Array) -> Hits:
     angle, sigma = _stereo(detector, layer), _errors(given, detector, layer)
     cos, sin = jnp.cos(angle), jnp.sin(angle)
     strip = jnp.asarray(detector.strips or (False,) * len(detector.active))[layer]
-    has_error = sigma[:, :2] > 0 if given.sigma is not None else jnp.isfinite(sigma[:, :2])
-    has_error &= jnp.isfinite(sigma[:, :2])
+    has_error = jnp.isfinite(sigma[:, :2]) & ((sigma[:, :2] > 0) | _unstated(given))
     known = jnp.isfinite(given.position[:, :2]) & (has_error | strip[:, None])
     x, y = jnp.where(known, given.position[:, :2], 0).swapaxes(0, 1)
     sigma_xy = jnp.where(has_error, sigma[:, :2], 0)

@@ -27,6 +27,7 @@ _UNSTATED = {
     **dict.fromkeys(("sigma_spread", "cell_length", "smoothing_length"), 0.0),
     **dict.fromkeys(("step_rate", "step_size"), 0.0),
 }
+MANY_CELLS = 4 * CELLS
 _LEAST_LOSS = 1.8  # MeV cm2/g, near enough in any matter
 
 
@@ -90,12 +91,19 @@ def rooms_for_cells(tracks: Tracks, settings: Settings) -> np.ndarray:
     first, last = tracks.offsets[long], tracks.offsets[long + 1] - 1
     length = np.linalg.norm(np.nan_to_num(points[last] - points[first]), axis=1)
     sigma = detector.sigma if tracks.sigma is None else tracks.sigma[(first + last) // 2]
-    assert detector.medium is not None
-    least = _LEAST_LOSS * detector.medium.density * length + 1e-9  # of the momentum
-    strength = (13.6 / least) ** 2 / detector.medium.radiation_length
-    noise = np.sort(sigma)[..., 1] ** 2 * length / counts[long]
-    rooms[long[length**4 * strength > (3 * CELLS) ** 4 * noise]] = 4 * CELLS
+    variance = np.sort(sigma)[..., 1] ** 2
+    rooms[long[length * counts[long] > precise_above(detector) * variance]] = MANY_CELLS
     return rooms
+
+
+def precise_above(detector: Detector) -> float:
+    """The length times the hits of such a track, over the variance of a hit.
+
+    The slowest particle that crosses it has a momentum in proportion to that length.
+    """
+    assert detector.medium is not None
+    strength = (13.6 / (_LEAST_LOSS * detector.medium.density)) ** 2
+    return float((3 * CELLS) ** 4 * detector.medium.radiation_length / strength)
 
 
 def couples_views(tracks: Tracks, settings: Settings) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""A detector's fit as a C library, for frameworks that do not start Python."""
