@@ -2,6 +2,7 @@
 
 import ctypes
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -49,6 +50,20 @@ def compiled(folder, compiler="cc", flags=FAST):
         [compiler, *STRICT, *flags, "-fPIC", "-shared", source, "-o", library, "-lm"], check=True
     )
     return ctypes.CDLL(str(library))
+
+
+def exported(detector, folder, compiler="cc", flags=FAST, options=()):
+    """The same, after the command has exported this `Detector` to the folder."""
+    Path(folder, "detector.toml").write_text(detector.to_toml(), "utf-8")
+    command = sys.executable, "-m", "jaxtrack", "export", "--detector", "detector.toml", "-o", "."
+    subprocess.run([*command, *options], cwd=folder, check=True, stdout=subprocess.DEVNULL)
+    return compiled(folder, compiler, flags)
+
+
+def event_loop(library, tracks):
+    """A function that fits these muons one by one, and does nothing else."""
+    each, result = [ctypes.pointer(x) for x in as_structures(tracks)], ctypes.pointer(Result())
+    return lambda: [library.jaxtrack_fit_track(track, 13, 0, result) for track in each]
 
 
 def as_structures(tracks, stopping=False, leaving=False):

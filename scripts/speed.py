@@ -8,6 +8,7 @@ Compiled code is kept as the commands keep it, so a second run is much shorter t
 import argparse
 import os
 import platform
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -30,7 +31,7 @@ from jaxtrack.physics.models import PAPER
 from jaxtrack.runtime.devices import cores
 from jaxtrack.runtime.kernel import Kernel
 from jaxtrack.tracks.container import Tracks
-from scripts import peers
+from scripts import c_library, peers
 from scripts.device_work import kernel_times, steps_in_one_block
 from scripts.score import score
 
@@ -41,6 +42,7 @@ SAME_MOMENTUM, SAME_LIKELIHOOD = 1e-3, 1e-4  # the most that a peer may differ b
 LARGEST_BIAS = 0.3  # beyond it, a fit has not measured the sample
 SMALL, LARGE, EVENTS = 12, 10, 30  # tracks, copies of a sample, and calls of an event loop
 TUNING_TRACKS = 200
+SAME_FROM_C = 0.99  # the share of tracks
 DEVICE_COPIES, SAME_ON_A_DEVICE = 40, 0.05  # of the tracks; in their own errors
 
 
@@ -175,6 +177,26 @@ def spine(samples: Path, tracks: int, repeats: int, **_: Any) -> Iterator[str]:
         yield row(f"`{name}`, calibrated", given, fit)
 
 
+def exported(samples: Path, tracks: int, repeats: int, **_: Any) -> Iterator[str]:
+    given = sample(samples, "lar_centroids", tracks)
+    detector, each = jt.calibrate(given, "lar").detector, list(given)
+    (theirs, setting), fits = best_spine(given), jt.fit(given, detector)
+    arch = ["-march=x86-64-v3"] * (platform.machine() == "x86_64")
+    yield f"`lar_centroids` from C, one track for each call, on one core. SPINE has {setting}.\n"
+    yield "| compiler | seconds to export and compile | tracks a second | SPINE | ratio |"
+    yield "|---|---|---|---|---|"
+    for compiler in filter(shutil.which, ("gcc", "clang")):
+        with tempfile.TemporaryDirectory() as folder:
+            start = time.perf_counter()
+            library = c_library.exported(detector, folder, compiler, (*c_library.FAST, *arch))
+            seconds = time.perf_counter() - start
+        same = c_library.agree(c_library.fit(library, given), fits).mean()
+        check(same >= SAME_FROM_C, f"Only {same:.0%} of the tracks from {compiler} agree")
+        work = {"C": c_library.event_loop(library, given), "SPINE": partial(theirs, each)}
+        ours, peer = (len(given) / run[0] for run in timed(work, repeats).values())
+        yield f"| {compiler} | {seconds:.0f} | {ours:,.0f} | {peer:,.0f} | {ours / peer:.2f} |"
+
+
 def host(samples: Path, tracks: int, repeats: int, **_: Any) -> Iterator[str]:
     ideal = sample(samples, "lar_4m", tracks)
     large = ideal.take(np.tile(range(len(ideal)), LARGE))
@@ -258,7 +280,8 @@ def waiting(samples: Path, **_: Any) -> Iterator[str]:
             yield f"| {label} | {time.perf_counter() - start:.1f} |"
 
 
-PARTS = {part.__name__: part for part in (spine, host, paper, likelihood, waiting, block, device)}
+_PARTS = spine, exported, host, paper, likelihood, waiting, block, device
+PARTS = {part.__name__: part for part in _PARTS}
 
 
 def main() -> None:

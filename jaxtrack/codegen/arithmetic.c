@@ -13,6 +13,8 @@
   _Pragma("clang loop vectorize(assume_safety) interleave_count(1) unroll(disable)")
 #elif defined(__GNUC__)
 #pragma GCC optimize("tree-vectorize", "no-trapping-math", "no-math-errno", "fp-contract=fast")
+/* These passes would turn choices between two numbers into branches, which no vector can take. */
+#pragma GCC optimize("no-thread-jumps", "no-tree-pre", "no-tree-sink")
 #pragma GCC diagnostic ignored "-Wtautological-compare"
 #pragma GCC diagnostic ignored "-Wtype-limits"
 #define JT_INDEPENDENT _Pragma("GCC ivdep") _Pragma("GCC unroll 1")
@@ -31,6 +33,11 @@
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
+
+#if defined(__GNUC__) /* Nothing here reads errno, and a root that sets it cannot be vectorised. */
+extern float sqrtf(float) __attribute__((const));
+extern double sqrt(double) __attribute__((const));
+#endif
 
 #define JT_ALIGNMENT 64
 

@@ -14,6 +14,7 @@ from jaxtrack.codegen.views import Buffer, View, loop_order
 T = TypeVar("T")
 
 LANES = 8  # the length of a loop that fills a vector of float32 on most CPUs
+_UNROLLED = 3  # turns. Outside all loops and branches, that would only make more code.
 
 
 @dataclass(eq=False)
@@ -150,7 +151,15 @@ class Builder:
         order = loop_order(out.shape) if order is None else order
         views = tuple(x.broadcast(out.shape).rearranged(order) for x in inputs)
         if out.size:
-            self.add(Step(out.rearranged(order), formula, views))
+            self._add_unrolled(out.rearranged(order), formula, views)
+
+    def _add_unrolled(self, out: View, formula: Formula, inputs: tuple[View, ...]) -> None:
+        """A step for each turn of a very short loop can share its loops with more of the others."""
+        if not (self.depth and out.shape and out.shape[0] <= _UNROLLED and out.strides[0]):
+            return self.add(Step(out, formula, inputs))
+        for turn in range(out.shape[0]):
+            own, *each = (x.along(0, turn, 1).without(0) for x in (out, *inputs))
+            self._add_unrolled(own, formula, tuple(each))
 
     def add(self, item: Item) -> None:
         self._scopes[-1].items.append(item)

@@ -179,7 +179,7 @@ class _Writer:
         return ["{", *_indented(lines), "}"] if levels[0] else lines
 
     def _element(self, x: View, value_of: Any = None, *further: str) -> str:
-        if x.number is not None:
+        if x.number is not None and not further:
             return literal(x.number)
         buffer, offset = x.buffer, x.offset
         if buffer.values is not None:

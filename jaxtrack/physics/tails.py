@@ -63,38 +63,39 @@ def mixture(
         total([c.electrons for c in constants]),
     )
     protons, both = total([c.protons for c in constants]), nuclei + electrons
-    energy2 = p * p + mass * mass
-    beta2 = p * p / energy2
-    transfer2 = both / (2 * beta2)  # a p^2
+    # Divisions are slow, and a fit runs this for each step of each trial: so most terms are inverse.
+    energy2, over_p2, over_both = p * p + mass * mass, 1 / (p * p), 1 / both
+    over_beta2 = energy2 * over_p2
+    transfer2 = both / 2 * over_beta2  # a p^2
     screening = mean([c.screening for c in constants])
-    screening = screening * (1.13 + 3.76 * mean([c.born for c in constants]) / beta2)
+    screening = screening * (1.13 + 3.76 * mean([c.born for c in constants]) * over_beta2)
 
-    # Each limit on the momentum transfer squared, as a limit on lambda with the same variance.
-    def limit(cut: Array | float) -> Array:
-        return 1 / (1 / cut + 1 / (p * p)) / (2 * math.e * transfer2)
+    def over_limit(over_cut: Array | float) -> Array:
+        """A cut on the momentum transfer squared is a limit on lambda with the same variance."""
+        return (over_cut + over_p2) * (2 * math.e * transfer2)
 
-    on_nuclei = limit(mean([c.nuclear_cut for c in constants]))
-    on_protons = limit(3 * (HBAR_C / PROTON_RADIUS) ** 2)
+    on_nuclei = over_limit(mean([1 / c.nuclear_cut for c in constants]))
+    on_protons = over_limit((PROTON_RADIUS / HBAR_C) ** 2 / 3)
     invariant = mass * mass + ELECTRON_MASS**2 + 2 * ELECTRON_MASS * jnp.sqrt(energy2)
-    on_electrons = limit(4 * (ELECTRON_MASS * p) ** 2 / invariant / math.e)
+    on_electrons = over_limit(math.e / (4 * ELECTRON_MASS**2) * invariant * over_p2)
 
     # A limit below the width of the core narrows the core itself.
     b = log(2 * transfer2 / screening) + 1 - 2 * np.euler_gamma
-    b -= (electrons * log(1 + 1 / on_electrons) + nuclei * log(1 + 1 / on_nuclei)) / both
+    b -= electrons * over_both * log(1 + on_electrons) + nuclei * over_both * log(1 + on_nuclei)
     b = (b + jnp.sqrt((b - 1) ** 2 + 0.5) + 1) / 2  # Molière's theory ends at a few scatters
 
     def surviving(value: float) -> Array:
         parts = (nuclei - protons, on_nuclei), (protons, on_protons), (electrons, on_electrons)
-        return jnp.asarray(sum(share / (1 + (value / cut) ** 2) for share, cut in parts)) / both
+        return sum(share / (1 + (value * limit) ** 2) for share, limit in parts) * over_both
 
     (core, _), *tail = LANDAU_POINTS
     weights = [core + 0 * b] + [weight * surviving(value) for weight, value in tail]
-    variances = [transfer2 / (p * p) * (b + value) for _, value in LANDAU_POINTS]
+    variances = [transfer2 * over_p2 * (b + value) for _, value in LANDAU_POINTS]
     # A hadron's elastic scatters on nuclei are about as wide as the widest of these, and join it.
     fast = ((jnp.sqrt(energy2) - mass) / _DIFFRACTION_ENERGY) ** 2
     hadron = (mass > _LIGHTEST_HADRON) * (1 - 1 / (1 + jnp.minimum(fast, 1e6) ** 2))
     elastic = hadron * total([c.elastic for c in constants])
-    wider = hadron * total([c.elastic * c.elastic_transfer for c in constants]) / (p * p)
+    wider = hadron * total([c.elastic * c.elastic_transfer for c in constants]) * over_p2
     variances[-1] += (wider - elastic * variances[-1]) / (weights[-1] + elastic + 1e-30)
     weights[-1] += elastic
     kink = _KINKS_PER_TRACK * share
