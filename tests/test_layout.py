@@ -14,7 +14,7 @@ ORDER = (
     *("design", "io", "codegen", "exporting", "jobs", "analysis", "plot", "cli"),
 )
 # These offer the whole package, so they come last. All other top-level files come first.
-ENTRY_POINTS = ("jaxtrack", "jaxtrack.__main__")
+ENTRY_POINTS = ("jaxtrack", "jaxtrack.__main__", "jaxtrack.spine")
 
 
 def import_graph(package):

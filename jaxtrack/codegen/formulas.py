@@ -57,7 +57,7 @@ _OF_FLOATS = {
 }
 _LIBM = {
     **{name: name for name in ("exp2", "expm1", "log1p", "pow", "round", "erf", "erfc")},
-    **{name: name for name in ("sin", "cos", "atan2")},
+    **{name: name for name in ("sin", "cos", "tanh", "atan2")},
     "rem": "fmod",
 }
 # In these, U is the unsigned type of the same width, and W that width.

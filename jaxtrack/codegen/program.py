@@ -99,7 +99,7 @@ class Builder:
         return View.whole(buffer, shape, loop_order(shape) if order is None else order)
 
     def apply(self, primitive: str, *inputs: View | int, dtype: str | None = None) -> View:
-        """An elementwise primitive. Its result is like its first input, unless a `dtype` is given."""
+        """An elementwise primitive. By default its result has the type of its first input."""
         like = next(x for x in inputs if isinstance(x, View))
         views = [x if isinstance(x, View) else self.constant(x, like.dtype) for x in inputs]
         dtype = dtype or like.dtype

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxtrack.codegen.formulas import COPY, GATHER, c_type, literal
+from jaxtrack.codegen.formulas import GATHER, c_type, literal
 from jaxtrack.codegen.memory import allocated
 from jaxtrack.codegen.program import Builder, Item, Loop, Nest, Step
 from jaxtrack.codegen.schedule import scheduled, vectorises
@@ -58,10 +58,11 @@ class Source:
             given[x.name].buffer.rows = given[x.rows] if x.rows else None
         leaves = zip(jax.tree.leaves(constants), jaxpr.in_avals, strict=False)
         known = [build.constant(values, kind.dtype) for values, kind in leaves]
-        results = []
-        for number, x in enumerate(Translation(build).run(jaxpr, [*known, *given.values()])):
-            results.append(_pointed_to(Parameter(f"result{number}", x.shape, x.dtype)))
-            build.assign(results[-1], COPY, [x])
+        found = Translation(build).run(jaxpr, [*known, *given.values()])
+        results = [
+            _pointed_to(Parameter(f"result{i}", x.shape, x.dtype)) for i, x in enumerate(found)
+        ]
+        build.update(results, found)
         writer = _Writer(name, scheduled(build.items), self._table)
         self._functions += writer.functions(list(given.values()), results)
 
@@ -117,7 +118,8 @@ class _Writer:
 
     def _block(self, items: list[Item]) -> list[str]:
         """Runs of items become functions of their own once they are long."""
-        calls, lines = [], []
+        calls: list[str] = []
+        lines: list[str] = []
         for item in items:
             own = list(self._nest(item.steps) if isinstance(item, Nest) else self._control(item))
             if lines and len(lines) + len(own) > _MOST_LINES:

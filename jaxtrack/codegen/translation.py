@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Var
 
 from jaxtrack.codegen import indexing
 from jaxtrack.codegen.formulas import COPY, ELEMENTWISE, Untranslatable, c_type
@@ -32,8 +32,7 @@ class Translation:
 
         def read(variables: Any) -> list[View]:
             return [
-                constant(x.val, x.aval.dtype) if isinstance(x, Literal) else known[x]
-                for x in variables
+                known[x] if isinstance(x, Var) else constant(x.val, x.aval.dtype) for x in variables
             ]
 
         for equation in jaxpr.eqns:

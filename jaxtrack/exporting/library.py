@@ -37,7 +37,7 @@ def export(
 ) -> list[Path]:
     """Write a detector's default fit as C99, which needs only libm.
 
-    The C is translated from the JAX function that `fit` runs. docs/frameworks.md says how to call it.
+    It is translated from the JAX function that `fit` runs. docs/frameworks.md shows the calls.
 
     Parameters
     ----------
@@ -70,8 +70,9 @@ def export(
         particle = own, *_USUAL_PARTICLES, *electrons
     settings = Settings.of(detector, particle=particle, radiation=radiation, device="cpu")
     paths = _free_paths(Path(folder).expanduser())
-    values = _values(settings, Programs.of(settings))
-    for path, text in [(path, _filled(path.name, values)) for path in paths]:
+    programs = Programs.of(settings)
+    values = template_values(settings, programs) | {"PROGRAMS": programs.in_c()}
+    for path, text in [(path, filled(path.name, values)) for path in paths]:
         with atomic_path(path) as partial:
             partial.write_text(text, encoding="ascii")
     return paths
@@ -92,17 +93,17 @@ def _free_paths(folder: Path) -> list[Path]:
     return paths
 
 
-def _filled(template: str, values: dict[str, object]) -> str:
+def filled(template: str, values: dict[str, object]) -> str:
     """@NAME@ stands for a value, and @name.c@ for another template. A value is not read again."""
 
     def replacement(match: re.Match[str]) -> str:
-        return _filled(match[1], values) if match[1].endswith(".c") else str(values[match[1]])
+        return filled(match[1], values) if match[1].endswith(".c") else str(values[match[1]])
 
     text = files(__package__).joinpath("templates", template).read_text("utf-8")
     return re.sub(r"@([\w.]+)@", replacement, text)
 
 
-def _values(settings: Settings, programs: Programs) -> dict[str, object]:
+def template_values(settings: Settings, programs: Programs) -> dict[str, object]:
     detector, names = settings.detector, settings.particles
     is_bulk, toml = detector.is_bulk, detector.to_toml().splitlines(keepends=True)
     codes = [
@@ -138,7 +139,6 @@ def _values(settings: Settings, programs: Programs) -> dict[str, object]:
         "MOST_HITS": programs.most_hits,
         "USUAL_HITS": 2 * CELLS if is_bulk else programs.usual_hits,
         "PRECISE_ABOVE": precise_above(detector) if is_bulk else 0,
-        "PROGRAMS": programs.in_c(),
     }
 
 

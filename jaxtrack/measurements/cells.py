@@ -213,4 +213,5 @@ def _edges(n: Array, n_bunches: Array, ramp: Array, room: int, dtype: Any) -> Ar
     place, ramp = number.astype(dtype) / n_bunches, ramp.astype(dtype)
     first, last = jnp.maximum(ramp - place, 0), jnp.maximum(place + ramp - 1, 0)
     share = (place + ((first**2 - last**2) / ramp - ramp) / 2) / (1 - ramp)
-    return number + jnp.round(share * (n - n_bunches)).astype(n.dtype)
+    # The middle edge often lies halfway between two hits, and the last bit must not decide that.
+    return number + jnp.round(share * (n - n_bunches) + 1e-6).astype(n.dtype)

@@ -63,7 +63,7 @@ def mixture(
         total([c.electrons for c in constants]),
     )
     protons, both = total([c.protons for c in constants]), nuclei + electrons
-    # Divisions are slow, and a fit runs this for each step of each trial: so most terms are inverse.
+    # A fit runs this for each step of each trial, and divisions are slow: hence the inverses.
     energy2, over_p2, over_both = p * p + mass * mass, 1 / (p * p), 1 / both
     over_beta2 = energy2 * over_p2
     transfer2 = both / 2 * over_beta2  # a p^2
