@@ -129,7 +129,7 @@ def sample(folder: Path, name: str, most: int) -> Tracks:
 def best_spine(tracks: Tracks) -> tuple[Callable[[list[np.ndarray]], np.ndarray], str]:
     """SPINE's fit with the setting that is most accurate on these tracks, and that in words."""
     from scripts.baselines import with_spine
-    from scripts.baselines.best import rank
+    from scripts.baselines.best import best_setting, rank
     from scripts.baselines.setup import Setup
 
     setup, some = Setup.of(jt.get_detector("lar"), "muon", 0.1), tracks.take(slice(TUNING_TRACKS))
@@ -141,7 +141,8 @@ def best_spine(tracks: Tracks) -> tuple[Callable[[list[np.ndarray]], np.ndarray]
         p = run(list(some), **setting)
         return rank(score(p, p, p, some.p_true))
 
-    best = min(with_spine.settings(setup, int(np.median(tracks.n_hits))), key=trial)
+    options = with_spine.settings(setup, int(np.median(tracks.n_hits)))
+    best = best_setting(with_spine, options, trial)
     return partial(run, **best), f"{best['method']}, {best['segment_length']:.0f} cm"
 
 

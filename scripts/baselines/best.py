@@ -2,7 +2,9 @@
 
 import json
 import zlib
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -28,6 +30,9 @@ TUNING_TRACKS = 500  # or a seventh of a larger sample
 LARGEST_BIAS = 0.2
 LARGEST_BIAS_IF_WIDE = 0.5  # where the momenta span a factor of ten
 RECO_SIGMA_FACTORS = (1.0, 1.5, 2.0)  # for hits whose errors are not the stated ones
+ROUNDS = 2  # of the scans
+
+Setting = dict[str, Any]
 
 
 def read_tracks(path: Path) -> list[np.ndarray]:
@@ -42,6 +47,21 @@ def rank(figures: dict[str, float], *, wide: bool = False) -> tuple[float, float
     return max(abs(figures["bias"]), tolerated), figures["resolution"]
 
 
+def best_setting(
+    method: ModuleType, options: list[Setting], trial: Callable[[Setting], tuple[float, float]]
+) -> Setting:
+    """The best of the options, improved along each of the method's `SCANS` in turn."""
+    once = cache(lambda items: trial(dict(items)))
+
+    def best_of(settings: list[Setting]) -> Setting:
+        return min(settings, key=lambda setting: once(tuple(setting.items())))
+
+    best = best_of(options)
+    for name, values in ROUNDS * [*getattr(method, "SCANS", {}).items()]:
+        best = best_of([best, *(best | {name: value} for value in values)])
+    return best
+
+
 def fit_at_best(
     method: ModuleType, tracks: list[np.ndarray], p_true: np.ndarray, sample: Sample
 ) -> tuple[np.ndarray, str] | None:
@@ -52,7 +72,7 @@ def fit_at_best(
         return None
     tuning = max(TUNING_TRACKS, len(tracks) // 7)
     wide = sample.beam.p_max >= 10 * sample.beam.p_min
-    if sample.reco:
+    if sample.reco and method is not with_spine:  # which scans its own error
         factors = RECO_SIGMA_FACTORS
         options = [each | {"sigma": round(f * setup.sigma, 6)} for each in options for f in factors]
 
@@ -60,11 +80,11 @@ def fit_at_best(
         pitch = 2 * setup.pitch if sample.reco else setup.pitch
         return method.fit(some, replace(setup, sigma=sigma, pitch=pitch), **setting)
 
-    def trial(setting: dict[str, Any]) -> tuple[float, float]:
+    def trial(setting: Setting) -> tuple[float, float]:
         p, low, high = run(tracks[:tuning], **setting).T
         return rank(score(p, low, high, p_true[:tuning]), wide=wide)
 
-    best = min(options, key=trial)
+    best = best_setting(method, options, trial)
     note = ", ".join(f"{name}={value}" for name, value in best.items())
     if sample.stops:
         # There the best setting may be one that answers with the range, whatever the scattering.
@@ -75,17 +95,17 @@ def fit_at_best(
 
 
 def cached_fit(
-    name: str, path: Path, p_true: np.ndarray, sample: Sample, cache: Path
+    name: str, path: Path, p_true: np.ndarray, sample: Sample, folder: Path
 ) -> tuple[np.ndarray, str] | None:
     """`fit_at_best` on a file, kept until that file or the method's module changes."""
     method = BASELINES[name]
     digest = zlib.crc32(path.read_bytes() + Path(str(method.__file__)).read_bytes())
-    kept = cache / f"{path.stem}.{name}.{digest:08x}.json"
+    kept = folder / f"{path.stem}.{name}.{digest:08x}.json"
     if not kept.exists():
         found = fit_at_best(method, read_tracks(path), p_true, sample)
         if found is None:
             return None
-        cache.mkdir(parents=True, exist_ok=True)
+        folder.mkdir(parents=True, exist_ok=True)
         partial = kept.with_suffix(".partial")
         partial.write_text(json.dumps([found[0].tolist(), found[1]]))
         partial.replace(kept)

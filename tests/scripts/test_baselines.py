@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from jaxtrack.detector.presets import get_detector
 from scripts.baselines import geometry
-from scripts.baselines.best import BASELINES, rank, read_tracks
+from scripts.baselines.best import BASELINES, best_setting, rank, read_tracks
 from scripts.baselines.setup import Setup
 from scripts.samples import SAMPLES
 from scripts.score import score
@@ -116,3 +116,16 @@ def test_spine_measures_stopping_protons(setup):
     figures = score(*fits.T, p_true)
     assert abs(figures["bias"]) < 0.04
     assert figures["resolution"] < 0.03
+
+
+def test_scans_find_a_setting_that_is_none_of_the_first_options(setup):
+    wanted = {"segment_length": 17.0, "res_a": 0.06, "res_weight_ratio": 0.03}
+    tried = []
+
+    def trial(setting):
+        tried.append(tuple(setting.values()))
+        return 0.0, sum(abs(setting[name] / value - 1) for name, value in wanted.items())
+
+    spine = BASELINES["spine"]
+    assert best_setting(spine, spine.settings(setup, HITS), trial).items() >= wanted.items()
+    assert len(set(tried)) == len(tried)
