@@ -19,11 +19,11 @@ if TYPE_CHECKING:
     "--momentum",
     required=True,
     metavar="P|LOW:HIGH",
-    help="In MeV/c. A range is sampled uniformly.",
+    help="In MeV/c, or a photon's energy. A range is sampled uniformly.",
 )
-@click.option("--tracks", default=1000, show_default=True, help="How many to make.")
+@click.option("--tracks", default=1000, show_default=True, help="How many tracks, or photons.")
 @click.option("--seed", default=0, show_default=True, help="The same seed gives the same tracks.")
-@click.option("--particle", help="A name or PDG code. By default the detector's usual one.")
+@click.option("--particle", help="A name or PDG code, or photon. By default the detector's.")
 @click.option("--model", default="moliere", show_default=True, help="paper, gaussian or moliere.")
 @click.option("--radiation/--no-radiation", default=True, help="Whether leptons radiate.")
 @click.option("--views", default=2, show_default=True, help="1 keeps tracks in the x-z plane.")
@@ -47,7 +47,11 @@ def command(
     output: str,
     **options: Any,
 ) -> None:
-    """Simulate tracks, with their true momentum in a column p_true."""
+    """Simulate tracks, with their true momentum in a column p_true.
+
+    Each photon converts, and gives two tracks with one event, for fit --pairs. Their hits are given
+    apart, even where a detector could not tell them apart.
+    """
     from rich.console import Console
     from rich.progress import Progress
 
@@ -67,7 +71,8 @@ def command(
     direction = (math.sin(tilt), 0.0, math.cos(tilt))
     run = Simulation(geometry, p, tracks=tracks, seed=seed, direction=direction, **options)
     settings = {"detector": geometry.to_toml(), "momentum": momentum, "seed": seed, "angle": angle}
-    settings |= options | {"particle": run.setup.particle.name}
+    particle = "photon" if run.photons else run.setup.particle.name
+    settings |= options | {"particle": particle}
 
     console, hits = Console(stderr=True), 0
     with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
@@ -82,7 +87,10 @@ def command(
 
         inputs = detector_files(detector)
         write_tracks(output, counted(), metadata={"simulate": settings}, inputs=inputs)
-    click.echo(f"Wrote {len(run)} {run.setup.particle.name} tracks, {hits} hits, to {output}.")
+    made = f"the pairs of {tracks} photons" if run.photons else f"{tracks} {particle} tracks"
+    click.echo(f"Wrote {made}, {hits} hits, to {output}.")
+    if run.photons:
+        click.echo("The two tracks of a pair are given apart, however close they are.")
 
 
 def _momenta(text: str) -> list[float]:

@@ -4,7 +4,7 @@ import threading
 from dataclasses import dataclass
 from functools import cache
 
-from jaxtrack.errors import unknown
+from jaxtrack.errors import InputError, unknown
 
 PDG_CODES = {"muon": 13, "electron": 11, "positron": -11, "pion": 211, "kaon": 321, "proton": 2212}
 # With no magnet the sign of the charge is invisible, except in how a positron loses energy.
@@ -48,9 +48,15 @@ def particle_name(particle: str | int | Particle) -> str:
     if isinstance(particle, Particle):
         return particle.name
     name = _NAMES.get(str(particle).strip().lower().removeprefix("+"))
+    if is_photon(particle):
+        raise InputError("A photon leaves no track: fit its two electrons, with --pairs.")
     if name is None:
         raise unknown("particle", particle, PDG_CODES)
     return name
+
+
+def is_photon(particle: object) -> bool:
+    return str(particle).strip().lower() in ("photon", "gamma", "22")
 
 
 @cache

@@ -17,13 +17,15 @@ from numpy.typing import ArrayLike
 from jaxtrack.detector.presets import DetectorLike, get_detector
 from jaxtrack.errors import InputError
 from jaxtrack.physics.checks import count, numbers
-from jaxtrack.physics.particles import Particle
+from jaxtrack.physics.conversion import checked_energy
+from jaxtrack.physics.particles import Particle, is_photon
 from jaxtrack.simulation.matter import Matter
 from jaxtrack.simulation.models import NORMALS, UNIFORMS, Setup
+from jaxtrack.simulation.photons import converted
 from jaxtrack.simulation.random import draw, splitmix
 from jaxtrack.simulation.readout import READOUT_NORMALS, Readout, as_measured, readout_of, recorded
 from jaxtrack.simulation.shared_error import shared_error
-from jaxtrack.simulation.steps import Steps, steps_of
+from jaxtrack.simulation.steps import Steps, behind, steps_of
 from jaxtrack.simulation.transport import transport
 from jaxtrack.tracks.container import Tracks, offsets_of
 
@@ -47,7 +49,7 @@ def simulate(
     direction: ArrayLike | None = None,
     mark_stops: bool = False,
 ) -> Tracks:
-    """Simulate tracks that start at x = y = 0, at their first hit.
+    """Simulate tracks that start at x = y = 0, at their first hit, or photons that convert.
 
     Parameters
     ----------
@@ -60,7 +62,9 @@ def simulate(
     seed : int
         Track number i depends on this and on i, not on the other tracks.
     particle : str or int, optional
-        A name or PDG code. By default, the detector's.
+        A name or PDG code. By default, the detector's. With "photon", `momentum`, `tracks` and
+        `direction` are those of photons. Each gives two tracks with one `event`, whose `p_true` is
+        that at the vertex.
     model : {"moliere", "gaussian", "paper"}
         What matter does to the particle.
     radiation : bool
@@ -115,11 +119,16 @@ def simulate(
         filled += len(chunk.points)
     result = Tracks(points[:filled], offsets_of(counts), axes=run.axes, p_true=run.momentum.copy())
     columns = {name: values[:filled] for name, values in columns.items()}
+    result = replace(result, keys=run.keys(np.arange(len(run))))
     return replace(result, stops=stops if mark_stops else None, hit_columns=columns)
 
 
 class Simulation:
-    """A checked request for tracks, which makes them in chunks. The arguments are `simulate`'s."""
+    """A checked request for tracks, which makes them in chunks. The arguments are `simulate`'s.
+
+    With `depth`, each track starts at x = y = 0 that many cm behind the detector's face.
+    Photons convert early enough for `least_hits`.
+    """
 
     def __init__(
         self,
@@ -129,10 +138,14 @@ class Simulation:
         tracks: int | None,
         seed: int,
         direction: ArrayLike | None,
+        particle: Any,
+        depth: np.ndarray | None = None,
+        least_hits: int = 1,
         **options: Any,
     ) -> None:
         self.detector = get_detector(detector).replace()
-        self.setup = Setup.checked(self.detector, **options)
+        self.photons = is_photon(particle)
+        self.setup = Setup.checked(self.detector, "e" if self.photons else particle, **options)
         self.axes = "xyz" if self.setup.views == 2 else "xz"
         self.state = _seeds(seed).generate_state(1, np.uint64)[0]
         p = numbers(momentum, "The momentum in MeV/c", **MOMENTUM_LIMITS)
@@ -143,13 +156,22 @@ class Simulation:
             raise InputError("Give one momentum and one direction, or one of each for every track.")
         self.momentum = np.broadcast_to(p, shapes.pop())
         self.heading = np.broadcast_to(heading, (len(self), 3))
+        if self.photons:
+            photons = checked_energy(self.momentum), self.heading, _seeds(seed), least_hits
+            self.momentum, self.heading, depth = converted(self.detector, self.setup, *photons)
         substeps = 1 if self.setup.model.thin_scatterers else None
-        self.steps, materials = steps_of(self.detector, self.detector.n_hits, substeps)
+        self.depth, from_face = depth, depth is not None
+        self.steps, materials = steps_of(
+            self.detector, self.detector.n_hits, substeps, from_face=from_face
+        )
         self.matter = self.setup.matter(materials)
         self.readout = readout_of(self.detector, self.setup.views)
 
     def __len__(self) -> int:
         return len(self.momentum)
+
+    def keys(self, ids: np.ndarray) -> dict[str, np.ndarray]:
+        return {"event": ids // 2, "track_id": ids} if self.photons else {"track_id": ids}
 
     def chunks(self, *, mark_stops: bool = False) -> Iterator[Tracks]:
         """The tracks in order. Only a few chunks exist at a time."""
@@ -171,16 +193,16 @@ class Simulation:
         shared = None if size is None else (size, length)
         geometry = (self.steps, self.matter, self.detector.correlation, shared, self.readout)
         with jax.enable_x64(True):
-            block = _block(
-                self.setup, *geometry, self.state, ids, self.momentum[ids], self.heading[ids]
-            )
+            starts = self.momentum, self.heading, self.depth
+            starts = jax.tree.map(lambda x: x[ids], starts)
+            block = _block(self.setup, *geometry, self.state, ids, *starts)
             rows, exists, stopped = (np.asarray(part)[: len(self) - first] for part in block)
         ids = ids[: len(rows)]
         points, columns = as_measured(self.readout, rows, exists, self.setup.views)
         return Tracks(
             points,
             offsets_of(exists.sum(axis=1)),
-            keys={"track_id": ids},
+            keys=self.keys(ids),
             axes=self.axes,
             p_true=self.momentum[ids],
             stops=stopped if mark_stops else None,
@@ -213,18 +235,21 @@ def _block(
     ids: Array,
     momentum: Array,
     heading: Array,
+    depth: Array | None,
 ) -> tuple[Array, Array, Array]:
-    def one(stream: Array, p: Array, along: Array) -> tuple[Array, Array, Array]:
+    def one(stream: Array, p: Array, along: Array, start: Array | None) -> tuple[Array, ...]:
         random = partial(draw, stream, normals=NORMALS, uniforms=UNIFORMS)
+        own = steps if start is None else behind(steps, start)
         hits, exists, stopped, passage = transport(
-            setup, steps, matter, correlation, p, along, random, with_passage=readout is not None
+            setup, own, matter, correlation, p, along, random, with_passage=readout is not None
         )
+        exists &= own.hit
         points = jnp.stack(hits, axis=-1)
         if shared is not None:  # from a stream of its own, so that the rest stays as it was
             normal = draw(~stream, jnp.arange(len(points)), normals=4, uniforms=0)[0][:3]
             points += shared_error(setup, steps, *shared, jnp.stack(normal, -1, dtype=float))
         if readout is None:
-            return points, exists & steps.hit, stopped
+            return points, exists, stopped
         at = jnp.flatnonzero(steps.hit, size=len(readout.sigma_depth))
         points, exists, passage = jax.tree.map(lambda x: x[at], (points, exists, passage))
         # Only a bulk has a shared error, so its stream is free here.
@@ -232,4 +257,4 @@ def _block(
         errors = jnp.stack(normal[:READOUT_NORMALS], -1, dtype=float)
         return recorded(readout, points, passage, errors, setup.views), exists, stopped
 
-    return jax.vmap(one)(splitmix(state, ids), momentum, heading)
+    return jax.vmap(one)(splitmix(state, ids), momentum, heading, depth)

@@ -30,8 +30,10 @@ class Steps(NamedTuple):
     energy_loss_scale: Any = None
 
 
-def steps_of(detector: Detector, n_hits: int, substeps: int | None) -> tuple[Steps, list[Material]]:
-    """The steps from the first hit to the last, and the materials that they index.
+def steps_of(
+    detector: Detector, n_hits: int, substeps: int | None, *, from_face: bool = False
+) -> tuple[Steps, list[Material]]:
+    """The steps from the first hit, or the detector's face, to the last hit, and their materials.
 
     Each layer, gap or pitch is cut into `substeps`. None chooses them from its thickness.
     """
@@ -40,7 +42,10 @@ def steps_of(detector: Detector, n_hits: int, substeps: int | None) -> tuple[Ste
     else:
         detector = jax.tree.map(jnp.asarray, detector)
     materials = list(materials_of(detector))
-    whole = _bulk(detector, n_hits) if detector.is_bulk else _stack(detector, materials)
+    if detector.is_bulk:  # the last hit is then on the far face
+        whole = _bulk(detector, n_hits + from_face)
+    else:
+        whole = _stack(detector, materials, from_face)
     pieces = np.full(len(whole.hit), substeps or 1)
     if substeps is None:
         lengths = np.array([material.radiation_length for material in materials])[whole.material]
@@ -59,6 +64,15 @@ def steps_of(detector: Detector, n_hits: int, substeps: int | None) -> tuple[Ste
     return cut, materials
 
 
+def behind(steps: Steps, depth: Any) -> Steps:
+    """What is left of the steps for a particle that starts this far in. It has no hit there."""
+    whole = steps.thickness + steps.vacuum
+    face = jnp.cumsum(whole) - whole
+    thickness = jnp.clip(face + steps.thickness - depth, 0, jnp.maximum(steps.thickness, 0))
+    vacuum = jnp.clip(face + whole - depth, 0, jnp.maximum(steps.vacuum, 0))
+    return steps._replace(hit=steps.hit & (face > depth), thickness=thickness, vacuum=vacuum)
+
+
 def _bulk(detector: Detector, n_hits: int) -> Steps:
     index, ones = np.arange(n_hits), np.ones(n_hits)
     return Steps(
@@ -73,11 +87,11 @@ def _bulk(detector: Detector, n_hits: int) -> Steps:
     )
 
 
-def _stack(detector: Detector, materials: list[Material]) -> Steps:
+def _stack(detector: Detector, materials: list[Material], from_face: bool) -> Steps:
     first, last = np.flatnonzero(detector.active)[[0, -1]]
     filled = detector.medium is not None
     # With a medium, every other row is the gap behind a layer.
-    rows = np.arange(2 * first, 2 * last + 1, 1 if filled else 2)
+    rows = np.arange(0 if from_face else 2 * first, 2 * last + 1, 1 if filled else 2)
     layer, is_gap = rows // 2, rows % 2 == 1
     inside = layer < last
     thickness = detector.thickness[layer] * inside
