@@ -6,6 +6,7 @@ from jaxtrack.detector.geometry import Detector
 from jaxtrack.errors import InputError
 from jaxtrack.measurements.layers import layer_edges
 from jaxtrack.tracks.container import Tracks
+from jaxtrack.tracks.planes import OWN_GAPS
 
 _ON_PLANE = 0.02  # of the pitch, beyond a layer's faces
 _MOST_STRETCH = 0.2  # of the whole stack: more is a wrong unit or the wrong detector
@@ -14,7 +15,7 @@ _MOST_STRETCH = 0.2  # of the whole stack: more is a wrong unit or the wrong det
 def placed_on_hits(detector: Detector, tracks: Tracks) -> Detector:
     """It no longer floats. Layers move only if the hits of some lie outside them."""
     active, depths = np.flatnonzero(detector.active), tracks.points[:, 2]
-    if not len(depths):
+    if not len(depths) or "layer" in tracks.hit_columns:
         return detector
     faces, thickness = detector.z[active], detector.thickness[active]
     offset = depths.min() - faces[0] if detector.floating else 0.0
@@ -35,7 +36,7 @@ def placed_on_hits(detector: Detector, tracks: Tracks) -> Detector:
         raise InputError(
             f"The hits span {length:.4g} cm in z from {depths.min():.4g}, and the layers of"
             f" {detector.name} {stated:.4g} from {faces[0]:.4g}: check the unit of length and the"
-            " detector, as alignment only makes small moves."
+            f" detector, as alignment only makes small moves. {OWN_GAPS}"
         )
     return _moved(detector, active, found)
 

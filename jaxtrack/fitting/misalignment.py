@@ -39,6 +39,7 @@ def kink_regressions(tracks: Tracks, detector: Detector) -> list[list[float]]:
     if detector.floating and known.any():
         z = z - z[known].min() + faces[0]
     layer = active[np.searchsorted(layer_edges(faces, detector.thickness[active]), z)]
+    layer = tracks.hit_columns.get("layer", layer)
     owner = np.repeat(np.arange(len(tracks)), tracks.n_hits)
     totals = np.zeros((len(_STRIDES), 3))
     with np.errstate(all="ignore"):

@@ -64,7 +64,9 @@ def matter_before(tracks: Tracks, direction_z: np.ndarray, detector: Detector) -
     if detector.floating:  # the layer is unknown, and photons convert where the matter is
         crossed = np.sum(between[1:-1] ** 2) / max(between[1:-1].sum(), 1e-30)
     else:
-        ends = np.append(tracks.points[:, 2], 0)[[tracks.offsets[:-1], tracks.offsets[1:] - 1]]
+        named = tracks.hit_columns.get("layer")
+        depths = tracks.points[:, 2] if named is None else z[named]
+        ends = np.append(depths, 0)[[tracks.offsets[:-1], tracks.offsets[1:] - 1]]
         start = np.where(direction_z > 0, ends.min(0), ends.max(0))
         plane = np.searchsorted(layer_edges(z[active], thickness[active]), start)
         crossed = between[plane + (direction_z < 0)]

@@ -15,6 +15,7 @@ from jaxtrack.physics.models import get_model
 from jaxtrack.runtime.settings import Settings
 from jaxtrack.tracks.container import Tracks
 from jaxtrack.tracks.flat_view import flat_views
+from jaxtrack.tracks.planes import OWN_GAPS
 
 _FEWEST_DEGREES = 40  # a shorter track's own fit takes up too much of its chi-square
 _FEWEST_TESTED = 6  # hits, below which a track's pulls are far from Gaussian
@@ -154,6 +155,7 @@ class Summary:
             return (
                 "Most tracks have a hit on no active layer. If the layers lie a little off the"
                 " detector's z, jaxtrack calibrate --align takes their z from the hits."
+                f" {OWN_GAPS}"
             )
         if not (share := shared_part(self.kinks)):
             return None

@@ -104,7 +104,7 @@ def _tracks(parts: list[Part], found: set[str]) -> Iterator[str]:
     """Part by part, so that the file need not fit in memory. Adds its hit columns to `found`."""
     counts, steps = [], np.empty(0)
     low, high = np.full(4, np.inf), np.full(4, -np.inf)
-    by_plane = "plane" in parts[0].layout.names
+    by_plane = "z" not in parts[0].layout.names
     for part in parts:
         tracks = part.read()
         found.update(tracks.hit_columns)

@@ -16,6 +16,8 @@ from jaxtrack.tables.columns import is_key, is_track_key, plain
 from jaxtrack.tables.units import stated_units
 
 _VALUE = re.compile(r"\S")
+# Wire-Cell's. The first may be all that one flash matches, which the second then divides.
+_CLUSTERS = ("cluster_id", "real_cluster_id")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +41,7 @@ def open_tables(path: str, name: str | None, accept: Accept) -> Tables:
     ids = [name for name, value in constants.items() if is_key(name) and value is not None]
     names = (*ids, *columns)
     is_wire_cell = "cluster_id" in names and not any(map(is_track_key, names))
+    clusters = [name for name in _CLUSTERS if name in names]
     source = JsonSource(
         path=path,
         names=names,
@@ -46,7 +49,7 @@ def open_tables(path: str, name: str | None, accept: Accept) -> Tables:
         lists=frozenset(name for name, column in columns.items() if depth(column.type)),
         units=stated_units(constants, names),
         unreadable=unreadable,
-        keys=(*filter(is_key, names), "cluster_id") if is_wire_cell else (),
+        keys=(*filter(is_key, names), *clusters) if is_wire_cell else (),
     )
     return {"": source}
 
@@ -70,7 +73,14 @@ def _load(path: str) -> tuple[dict[str, pa.Array], dict[str, Any], dict[str, str
     # In {"tracks": [{"id": 1, "x": [...]}, ...]}, the names that matter are the inner ones.
     if len({name.partition(".")[0] for name in columns}) == 1:
         columns = {name.partition(".")[2] or name: column for name, column in columns.items()}
+    if (real := columns.get(_CLUSTERS[1])) is not None and _holds_flags(real):
+        columns[_CLUSTERS[1]] = pa.repeat(pa.scalar(0, real.type), len(real))
     return columns, constants, unreadable
+
+
+def _holds_flags(column: pa.Array) -> bool:
+    """Some of Wire-Cell's layers mark points with 0 and 1 there, which divides no cluster."""
+    return not depth(column.type) and set(column.unique().to_pylist()) == {0, 1}
 
 
 def _columns_of(rows: list[dict]) -> dict[str, list]:

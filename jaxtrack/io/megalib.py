@@ -3,6 +3,9 @@
 An event starts at `SE`, and the file ends at `EN`. A line `IA KIND id;origin;...` is an
 interaction, which makes a secondary particle. A line `HTsim detector;x;y;z;energy;time;origins...`
 is a hit in cm, with the ids of the interactions whose particles deposited in it.
+
+The hits come detector by detector. A delta ray has its parent's id, and its hits follow all of the
+parent's. The time is 0 unless the detector has a time resolution.
 """
 
 from collections import defaultdict
@@ -22,7 +25,7 @@ _SCHEMA = pa.schema(
     + [(f"{axis} [cm]", pa.list_(pa.float64())) for axis in "xyz"]
 )
 _NEUTRAL = {0, 1, 6, 7}  # MEGAlib's codes for none, photon, neutron and antineutron
-_SECONDARY = 15  # the field of an IA line that holds the code of the new particle
+_Z, _SECONDARY = 6, 15  # the fields of an IA line with its z, and the code of the new particle
 _HAS_TIME = {25: True, 100: False, 101: True}  # whether this version of the format always has it
 _STRIPS = 1
 # Types of detector that can track: 2D strips, drift chamber, directional and 3D strips, and voxels.
@@ -43,6 +46,7 @@ class _Hit(NamedTuple):
 class _Event:
     number: int | None = None
     neutral: set[int] = field(default_factory=set)
+    birth_z: dict[int, float] = field(default_factory=dict)
     hits: dict[int, list[_Hit]] = field(default_factory=lambda: defaultdict(list))
     outside_tracker: bool = False
     lacks_origins: bool = False
@@ -52,6 +56,8 @@ class _Event:
             self.number = int(rest.split()[0])
         elif word == b"IA":
             cells = rest.split(maxsplit=1)[1].split(b";")
+            if len(cells) > _Z:
+                self.birth_z[int(cells[0])] = float(cells[_Z])
             if len(cells) > _SECONDARY and int(cells[_SECONDARY]) in _NEUTRAL:
                 self.neutral.add(int(cells[0]))
         elif word == b"HTsim":
@@ -77,16 +83,27 @@ class _Event:
         for origin in sorted(self.hits.keys() - self.neutral):
             if self.number is None:
                 raise InputError("An event has no ID line: give the file as Cosima wrote it.")
-            yield self.number, origin, *zip(*_points(self.hits[origin]), strict=True)
+            points = _points(self.hits[origin], self.birth_z.get(origin))
+            yield self.number, origin, *zip(*points, strict=True)
 
 
-def _points(hits: list[_Hit]) -> list[tuple[float, float, float]]:
-    """One particle's path through the tracker, in order of time."""
+def _points(hits: list[_Hit], birth_z: float | None) -> list[tuple[float, float, float]]:
+    """One particle's path through the tracker."""
     tracker = min({hit.detector for hit in hits}, key=_TRACKERS.index)
     hits = sorted((hit for hit in hits if hit.detector == tracker), key=lambda hit: hit.time)
     if tracker != _STRIPS:
         return [(hit.x, hit.y, hit.z) for hit in hits]
-    return [_centroid(list(strips)) for _, strips in groupby(hits, lambda hit: hit.z)]
+    wafers: dict[float, tuple[float, float, float]] = {}
+    for z, strips in groupby(hits, lambda hit: hit.z):
+        wafers.setdefault(z, _centroid(list(strips)))  # later ones are a delta ray's, or a return
+    return [wafers[z] for z in _outwards(list(wafers), birth_z)]
+
+
+def _outwards(wafers: list[float], birth_z: float | None) -> list[float]:
+    """The z of the wafers from the particle's birth on, towards the first other one that it hit."""
+    start = wafers[0] if birth_z is None else min(wafers, key=lambda z: abs(z - birth_z))
+    way = next((z - start for z in wafers if z != start), 0.0)
+    return sorted((z for z in wafers if (z - start) * way >= 0), reverse=way < 0)
 
 
 def _centroid(strips: list[_Hit]) -> tuple[float, float, float]:

@@ -21,6 +21,7 @@ class RawHits(NamedTuple):
         module: of a bulk detector.
         segment: a number that changes at breaks which are known already.
         u, slopes: the coordinate of a stereo strip, and tx and ty.
+        layer: of a stack, where z does not tell it.
     """
 
     position: Float[Array, "hits 3 tracks"]
@@ -29,6 +30,7 @@ class RawHits(NamedTuple):
     segment: Int[Array, "hits tracks"] | None = None
     u: Float[Array, "hits tracks"] | None = None
     slopes: Float[Array, "hits 2 tracks"] | None = None
+    layer: Int[Array, "hits tracks"] | None = None
 
 
 class FlatHits(NamedTuple):
@@ -78,6 +80,7 @@ class Hits(NamedTuple):
         axis, measured: if the views are coupled, the cosine and the sine of a hit's first
             coordinate, and 1 for each of its two that it measures. `variance` is then along those.
         slopes, has_slopes: tx and ty, and 1 where they are known.
+        layer_z: where the detector has each hit's layer, if the track has gaps of its own.
     """
 
     position: Float[Array, "hits 3 tracks"]
@@ -92,3 +95,4 @@ class Hits(NamedTuple):
     measured: Float[Array, "hits 2 tracks"] | None = None
     slopes: Float[Array, "hits 2 tracks"] | None = None
     has_slopes: Float[Array, "hits tracks"] | None = None
+    layer_z: Float[Array, "hits tracks"] | None = None

@@ -60,6 +60,8 @@ def check_layers(tracks: Tracks, detector: Detector) -> None:
 
 def _layers(tracks: Tracks, detector: Detector) -> np.ndarray:
     """The active layer of each hit, or -1."""
+    if "layer" in tracks.hit_columns:
+        return tracks.hit_columns["layer"]
     active, z = np.flatnonzero(detector.active), tracks.points[:, 2]
     faces, thickness = detector.z[active], detector.thickness[active]
     nearest = np.searchsorted(layer_edges(faces, thickness), z)

@@ -13,6 +13,8 @@ from jaxtrack.detector.geometry import Detector
 from jaxtrack.measurements.rows import Rows
 from jaxtrack.numerics import pick
 
+_MOST_STRETCH = 2.0  # of a track's own gaps: more is a wrong unit or the wrong detector
+
 
 class Placement(NamedTuple):
     """The nearest active layer of each hit, and which tracks miss theirs or double back."""
@@ -63,3 +65,15 @@ def find_layers(
     each = [placed(z - z.min(0) + faces[start]) for start in starts]
     placements, misfits = jax.tree.map(lambda *x: jnp.stack(x), *each)
     return pick(placements, misfits.argmin(0))
+
+
+def named_layers(
+    layer: Array, z: Array, detector: Detector, suits: Callable[[Array], Array] | None = None
+) -> Placement:
+    """For hits that name their layers. Their z need only follow the detector's roughly."""
+    own, stated = jnp.diff(z, axis=0), jnp.diff(jnp.asarray(detector.z)[layer], axis=0)
+    span, stated_span = abs(own).sum(0), abs(stated).sum(0)
+    off = (span > _MOST_STRETCH * stated_span) | (stated_span > _MOST_STRETCH * span)
+    off |= ((stated != 0) & (own * stated <= 0)).any(0)
+    off = off if suits is None else off | ~suits(layer).all(0)
+    return Placement(layer, off, (stated.max(0) > 0) & (stated.min(0) < 0))

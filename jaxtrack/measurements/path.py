@@ -204,7 +204,11 @@ def trace(
         shares = jnp.stack([(x**2 * valid).sum(0) for x in track.frames.axes]) / valid.sum(0)
 
     layer = None if layer is None else layer[:, None]
-    matter = crossing(detector, track.length * valid, layer, thin=thin).scaled(detector)
+    crossed = track.length * valid
+    if hits.values.layer_z is not None:  # a wider gap holds no more matter
+        own, stated = (abs(jnp.diff(z, axis=0)) for z in (points[:, 2], hits.values.layer_z))
+        crossed *= (stated / jnp.where(own > 0, own, 1))[:, None]
+    matter = crossing(detector, crossed, layer, thin=thin).scaled(detector)
     length = jnp.where(valid > 0, track.length, 1.0)
     # Not from the views' variances: those follow the track's wiggles, and would explain them away.
     factor = 1 if scale is None else scale[:, None]

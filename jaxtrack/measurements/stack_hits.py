@@ -10,7 +10,7 @@ from jaxtyping import Bool
 
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.measurements.hits import SMALLEST_ERROR, Hits, RawHits
-from jaxtrack.measurements.layers import find_layers
+from jaxtrack.measurements.layers import find_layers, named_layers
 from jaxtrack.measurements.rows import Rows, compacted
 from jaxtrack.numerics import choose, shortcut
 
@@ -36,7 +36,11 @@ def stack_hits(raw: Rows[RawHits], detector: Detector, *, views: int, coupled: b
         return abs(jnp.sin(_stereo(detector, layer))) < _PARALLEL
 
     depths = Rows(given.position[:, 2], raw.n)
-    placement = find_layers(depths, detector, suits if coupled or detector.strips else None)
+    test = suits if coupled or detector.strips else None
+    if given.layer is None:
+        placement = find_layers(depths, detector, test)
+    else:
+        placement = named_layers(given.layer, depths.values, detector, test)
     layer = placement.layer
     if coupled:
         hits = _coordinates(given, detector, layer)
@@ -49,7 +53,8 @@ def stack_hits(raw: Rows[RawHits], detector: Detector, *, views: int, coupled: b
         hits = hits._replace(slopes=slopes, has_slopes=known.astype(slopes.dtype))
     hits = hits._replace(variance=hits.variance + SMALLEST_ERROR**2)
     merged, crowded = _one_for_each_layer(Rows(hits, raw.n))
-    aligned = Rows(_aligned(merged.values, detector), merged.n)
+    layer_z = None if given.layer is None else detector.z[merged.values.layer]
+    aligned = Rows(_aligned(merged.values, detector)._replace(layer_z=layer_z), merged.n)
     return StackHits(aligned, placement.off_plane, placement.out_of_order | crowded)
 
 

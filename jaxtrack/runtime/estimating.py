@@ -155,6 +155,8 @@ def raw_hits(tracks: Tracks, settings: Settings) -> RawHits:
     hits = RawHits(position, sigma)  # type: ignore[arg-type]
     if is_bulk:
         hits = hits._replace(module=columns.get("module"), segment=columns.get("segment"))
+    else:
+        hits = hits._replace(layer=columns.get("layer"))
     if settings.detector.strips:
         hits = hits._replace(u=columns.get("u"))
     slopes: list[Any] = [columns.get(f"t{axis}") for axis in tracks.axes[:-1]]

@@ -60,8 +60,10 @@ READOUT = {
         for a in "xy"
     },
 }
+# These mark larnd-sim's segments, which lie module by module. Elsewhere a time may be a drift time.
+_SEGMENTS = ("segment_id", "t0_start")
 SLOPES = ("tx", "ty")
-ROLES = ("track_id", *USUAL, "plane", *_OPTIONAL, *READOUT)
+ROLES = ("track_id", *USUAL, "plane", "time", *_OPTIONAL, *READOUT)
 NUMBERS = "*"  # the column of the numbers in the names of numbered columns
 
 
@@ -272,8 +274,8 @@ def _find_roles(headers: Sequence[str], given: Mapping[str, list[str]]) -> dict[
     taken = [name for names in found.values() for name in names]
     if twice := [name for name in taken if taken.count(name) > 1]:
         raise InputError(f"Column {twice[0]!r} is given twice in --columns: give it one role.")
-    if found.get("plane") and found.setdefault("z", []):
-        raise InputError("A plane number takes the place of z: give only one in --columns.")
+    if found.get("plane"):  # it takes the place of z, unless both are named
+        found.setdefault("z", [])
     free = [header for header in headers if header not in taken]
     patterns = USUAL | _axis_patterns(free, given)
     found |= {r: _matching(r, pattern, free) for r, pattern in patterns.items() if r not in found}
@@ -284,6 +286,8 @@ def _find_roles(headers: Sequence[str], given: Mapping[str, list[str]]) -> dict[
         found["sigma_u"] = _matching("sigma_u", READOUT["sigma_u"], free)
     if not found["z"] and "plane" not in found:
         found["plane"] = _matching("plane", _PLANE_NUMBER, free)
+    if "time" not in found and any(header in _SEGMENTS for header in headers):
+        found["time"] = [header for header in free if header == "t0"]
     if "track_id" not in found:
         keys = [name for pattern in _KEYS[:-1] for name in _matching("track_id", pattern, free)]
         if not keys:

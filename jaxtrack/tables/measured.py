@@ -29,6 +29,10 @@ def measured_hits(column: Column, offsets: np.ndarray, layout: Layout) -> Tracks
     if "z" not in layout.names:  # z is unknown until there is a detector
         tracks.hit_columns["plane"] = tracks.points[:, 2].copy()
         tracks.points[:, 2] = np.nan
+    elif "plane" in layout.names:
+        tracks.hit_columns["plane"] = np.where(
+            np.isnan(tracks.points[:, 2]), np.nan, column("plane")
+        )
     for role in filter(layout.optional.__contains__, SLOPES):
         slopes = column(role)
         if not (unset := looks_unset(slopes)).all():

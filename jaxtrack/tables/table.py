@@ -24,6 +24,8 @@ def tracks_of(table: pa.Table, layout: Layout, first_entry: int = 0) -> Tracks:
     rows = _Rows(table, layout)
     keys = {name: checked_key(name, rows.at_own_level(name)) for name in layout.keys}
     order, offsets, level = rows.grouped(keys)
+    if "time" in layout.names and rows.hits:
+        order = _by_time(rows.per_hit(layout.names["time"]), order, offsets)
 
     def per_track(name: str, values: pa.Array) -> pa.Array:
         return values.take(rows.index_of_tracks(name, level, order, offsets))
@@ -150,7 +152,7 @@ class _Rows:
     ) -> pa.Array:
         """Where each track finds its value in a column (or a level): at its first hit."""
         own = self.depths[name] if isinstance(name, str) else name
-        first = offsets[:-1] if order is None else order[offsets[:-1]]
+        first = offsets[:-1] if order is None else order.take(offsets[:-1], mode="clip")
         if own == self.depth:
             return pa.array(first, mask=np.diff(offsets) == 0)
         owners = self.owners(own, level)
@@ -161,6 +163,14 @@ class _Rows:
             f"Columns {name!r} and {self.z!r} differ in the lengths of their lists: choose columns"
             " of the same hits with --columns."
         )
+
+
+def _by_time(times: np.ndarray, order: np.ndarray | None, offsets: np.ndarray) -> np.ndarray:
+    """Equal times keep the order of their rows, and so does a track that lacks a time."""
+    order = np.arange(len(times)) if order is None else order
+    times, track = times[order], np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
+    times = np.where(np.isin(track, track[np.isnan(times)]), 0, times)
+    return np.asarray(order[np.lexsort((times, track))])
 
 
 def _gathered(columns: dict[str, pa.Array], layout: Layout, rows: int) -> dict[str, pa.Array]:

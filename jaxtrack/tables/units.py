@@ -150,7 +150,8 @@ def role_factors(
 ) -> tuple[dict[str, Fraction], bool]:
     """What turns each role's column into cm or MeV/c, and whether anyone named a unit of length."""
     stated = {role: split_unit(name)[1] or stored.get(name) for role, name in names.items()}
-    lengths = [role for role in names if role not in ("p_true", "stops", "leaves", "plane")]
+    others = ("p_true", "stops", "leaves", "plane", "time")
+    lengths = [role for role in names if role not in others]
     axes = [axis for axis in "xyuz" if axis in names]
     shared_unit = stored.get(WHOLE_TABLE, "")
     factors = {}

@@ -232,7 +232,6 @@ def test_z_and_coordinates_come_before_planes_and_pixels(tmp_path, same):
         (VOXELS, {"units": "0mm"}, "Unknown unit"),
         ({"id": np.arange(72)} | XYZ, {}, "No two rows share a value of 'id'"),
         ({"track": IDS, "plane": PLANES, "zz": IDS} | XY, {}, "'zz' may be z"),
-        (FLAT | {"plane": PLANES}, {"columns": "z=z,plane=plane"}, "only one"),
     ],
 )
 def test_refusals(tmp_path, columns, options, message):

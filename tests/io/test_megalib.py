@@ -8,8 +8,10 @@ from jaxtrack.io import read
 
 @pytest.fixture
 def hits_of(tmp_path):
-    def hits(*lines, version=101, kind="SIM"):
+    def hits(*lines, version=101, kind="SIM", born=None):
         head = [f"Type {kind}", f"Version {version}", "SE", "ID 1 1"]
+        if born is not None:
+            head.append(f"IA PAIR 2;1;1;0.0;0;0;{born};1;0;0;0;0;0;0;0;3;0;0;1;0;0;0;5e4")
         path = tmp_path / f"a.{kind.lower()}"
         path.write_text("\n".join([*head, *(f"HTsim {line}" for line in lines), "EN"]))
         return read(path).points.tolist()
@@ -18,8 +20,26 @@ def hits_of(tmp_path):
 
 
 def test_the_strips_of_one_crossing_are_one_hit(hits_of):
-    lines = ["1;1;0;0;30;1e-9;2", "1;2;4;0;10;1e-9;2", "1;3;0;1;50;2e-9;2", "1;5;0;0;50;3e-9;2"]
-    assert hits_of(*lines) == [[1.25, 1, 0], [3, 0, 1], [5, 0, 0]]
+    lines = ["1;1;0;0;30;1e-9;2", "1;2;4;0;10;1e-9;2", "1;3;0;1;50;2e-9;2", "1;5;0;2;50;3e-9;2"]
+    assert hits_of(*lines) == [[1.25, 1, 0], [3, 0, 1], [5, 0, 2]]
+
+
+@pytest.mark.parametrize("way", [1, -1])
+@pytest.mark.parametrize(
+    ("own", "others", "born"),
+    [
+        ([3, 4, 5, 6], [4], None),
+        ([3, 4, 5, 6], [4, 3, 2], 3.01),
+        ([3, 4, 5, 6], [5, 4, 3, 2, 1, 0], 3.01),
+        ([6, 3, 4, 5], [], 2.99),
+        ([4, 6, 3, 5], [4], -50),
+    ],
+    ids=["delta ray", "backward delta ray", "return", "two detectors", "alternating detectors"],
+)
+def test_wafers_come_in_order_of_travel_without_times(hits_of, own, others, born, way):
+    lines = [f"1;{x};0;{way * z};30;0.0;2" for x, each in enumerate((own, others)) for z in each]
+    found = hits_of(*lines, born=born and way * born)
+    assert found == [[0, 0, way * z] for z in (3, 4, 5, 6)]
 
 
 def test_only_the_tracker_gives_hits(hits_of):
