@@ -13,6 +13,7 @@ from jaxtrack.fitting.fit import may_go_singly, rows_of, settings_for
 from jaxtrack.fitting.result import Fit
 from jaxtrack.inference.details import states_at_hits
 from jaxtrack.inference.estimator import Estimate, Workings
+from jaxtrack.measurements.unroll import tangent_of
 from jaxtrack.runtime.devices import on_devices
 from jaxtrack.runtime.estimating import axis_order, cleaned
 from jaxtrack.runtime.fates import fates_of_hits
@@ -206,7 +207,9 @@ def examine_with(given: Tracks, settings: Settings) -> Examination:
 
     def in_space(state: Iterable[Any]) -> States:
         offset, slope, aa, ab, bb = np.broadcast_arrays(*(x[:n] for x in state))
-        direction = tangent + np.einsum("nv,nvi->ni", slope - found.frames.slope[step], axes)
+        turn = slope - found.frames.slope[step]
+        turn = turn if settings.paraxial else tangent_of(turn)
+        direction = tangent + np.einsum("nv,nvi->ni", turn, axes)
         return States(
             places + np.einsum("nv,nvi->ni", offset, axes),
             direction / np.linalg.norm(direction, axis=1, keepdims=True),

@@ -65,7 +65,7 @@ def diagnose(options: Options, track: Prepared, strength: Array) -> Diagnosis:
     members = jnp.where(real, 1.0 if hits.members is None else hits.members, 0)
     marked = None if path.jump is None else pad(path.jump[:, 0] > 0, 1, 0)
     if not options.model.tails:
-        trajectory = follow(path, strength, ends, n).trajectory
+        trajectory = follow(path, strength, ends, n, paraxial=options.paraxial).trajectory
         breaks = None if marked is None else marked.sum(0)
         return Diagnosis(trajectory._replace(n_hits=members.sum(0), n_breaks=breaks))
 
@@ -76,7 +76,9 @@ def diagnose(options: Options, track: Prepared, strength: Array) -> Diagnosis:
         if options.is_bulk:
             known = known._replace(jump=foreseen.jump + (0 if path.jump is None else path.jump))
         kicks = strength * path.radiation_lengths + foreseen.kick
-        trajectory, evidence, pulls = follow(known.per_step(), kicks, ends, n)
+        trajectory, evidence, pulls = follow(
+            known.per_step(), kicks, ends, n, paraxial=options.paraxial
+        )
         foreseen, faults, kink = _judged(options, path, strength, evidence, real)
         return foreseen, (faults, kink, trajectory, pulls)
 

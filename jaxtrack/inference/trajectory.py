@@ -12,7 +12,7 @@ from jaxtrack.kalman.smoother import Adjoint, Residual, Site, smooth
 from jaxtrack.kalman.step import State
 from jaxtrack.measurements.path import Path
 from jaxtrack.measurements.series import Series
-from jaxtrack.measurements.unroll import Frames
+from jaxtrack.measurements.unroll import Frames, tangent_of
 from jaxtrack.numerics import pick, row
 
 _LEAST_SHARE = 0.02
@@ -71,7 +71,7 @@ class Followed(NamedTuple):
     pulls: Array
 
 
-def follow(path: Path, strength: Array, ends: Frames, n: Array) -> Followed:
+def follow(path: Path, strength: Array, ends: Frames, n: Array, *, paraxial: bool) -> Followed:
     """Filter and smooth the first `n` points, with this scattering strength in each step."""
 
     def record(site: Site) -> Any:
@@ -88,7 +88,8 @@ def follow(path: Path, strength: Array, ends: Frames, n: Array) -> Followed:
     at_ends = _slope(series, start), pick(slopes, n - 1)
     slope, variance = jax.tree.map(lambda *both: jnp.stack(both), *at_ends)
     axes = zip(ends.tangent, ends.axes, strict=True)
-    turned = [along[:, 0] + (across * (slope - ends.slope)).sum(1) for along, across in axes]
+    slope = slope - ends.slope if paraxial else tangent_of(slope - ends.slope)
+    turned = [along[:, 0] + (across * slope).sum(1) for along, across in axes]
     direction = jnp.stack(turned, axis=1)
     pulls = jnp.where(jnp.arange(len(pulls))[:, None, None] < n, pulls, 0)
     trajectory = Trajectory(

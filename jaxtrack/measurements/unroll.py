@@ -129,6 +129,15 @@ def unroll(
     return _with_uneven_errors(track, axes, valid, shared)
 
 
+def tangent_of(turn: Any) -> Any:
+    """Angles along the views of axis 1, as the slopes that turn a frame's direction by them.
+
+    The reference curve is tied to the end hits, so in a gas it may be 0.2 rad off there.
+    """
+    square = (turn * turn).sum(1, keepdims=True)
+    return turn * (1 + square * (1 / 3 + square * (2 / 15)))
+
+
 def hits_spanned(count: Array | None) -> Array | float:
     """By each step between the means of bunches with this many hits."""
     return 1.0 if count is None else (count[1:] + count[:-1]) / 2
