@@ -1,5 +1,6 @@
 """`jaxtrack fit`: momenta for files of hits."""
 
+import os
 import time
 import warnings
 from collections import Counter
@@ -69,11 +70,15 @@ def command(
         raise InputError("A friend holds single numbers, and --curves gives lists: choose one.")
     if truth is not None and report is None:
         raise InputError("--truth is used only in the report: give --report too.")
+    if scheduler is not None or workers is not None:
+        # JAX would claim three quarters of a GPU for this process, and for each that it starts.
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
     from jaxtrack.cli.running import kept_parts, progress_bar, say, tally
     from jaxtrack.fitting.fit import settings_for
     from jaxtrack.fitting.result import text_table
     from jaxtrack.io import write_table
+    from jaxtrack.io.atomic import remove_partials
     from jaxtrack.jobs.friend import check_complete, write_friend
     from jaxtrack.jobs.pairs import photon_rows
     from jaxtrack.jobs.run import Run
@@ -100,6 +105,8 @@ def command(
                 )
             page = _report(settings, hits, truth) if report is not None else None
             run.open(folder, settings, resume=resume)
+            for path in filter(None, (output, report)):
+                remove_partials(path)
             if run.other_version is not None:
                 say(f"The finished parts are from {run.other_version}, so they are fitted again.")
             _fit(run, page, show)

@@ -1,10 +1,11 @@
 """Output that appears whole or not at all, and never takes the place of an input."""
 
+import hashlib
 import os
 import secrets
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from jaxtrack.errors import InputError
@@ -37,7 +38,7 @@ def check_destination(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
 def atomic_path(path: PathLike, inputs: Iterable[PathLike] = ()) -> Iterator[Path]:
     """A temporary file with the suffix of `path`, which becomes `path` if the block succeeds."""
     target = check_destination(path, inputs)
-    partial = target.with_name(f".partial-{secrets.token_hex(6)}{Path(path).suffix}")
+    partial = target.with_name(f"{_prefix(target)}{secrets.token_hex(6)}{Path(path).suffix}")
     try:
         partial.touch(exist_ok=False)
         yield partial
@@ -50,6 +51,19 @@ def atomic_path(path: PathLike, inputs: Iterable[PathLike] = ()) -> Iterator[Pat
         raise _refusal(path, error) from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+def remove_partials(path: PathLike) -> None:
+    """Delete what killed writers of `path` have left. No other may be writing it now."""
+    target = check_destination(path)
+    for partial in target.parent.glob(f"{_prefix(target)}*"):
+        with suppress(OSError):
+            partial.unlink()
+
+
+def _prefix(target: Path) -> str:
+    """With a digest of the name, as the name itself may leave no room for more."""
+    return f".partial-{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:12]}-"
 
 
 def _refusal(path: PathLike, error: OSError) -> InputError:

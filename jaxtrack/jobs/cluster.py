@@ -21,11 +21,11 @@ from jaxtrack.io.interleaved import with_own_copies
 from jaxtrack.io.source import detail
 from jaxtrack.jobs.signals import handling
 from jaxtrack.jobs.work import Fitted, Inputs, Outcomes, Plan, fit_part, plan_file, read_part
+from jaxtrack.runtime.cache import mend_damaged_entries
 from jaxtrack.runtime.settings import Settings
 
 _QUEUED = 4  # tasks for each worker thread: enough to keep it busy, and few results to hold
 _ROUNDS = 3  # how often dask may give up on a task, while no other finishes, before we do too
-_PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 _SAME_ENVIRONMENT = f"install jaxtrack {__version__} for the scheduler and every worker."
 
 
@@ -64,8 +64,6 @@ def _local_cluster(distributed: Any, workers: int | None) -> Any:
         n_workers=workers,
         threads_per_worker=1,  # a fit has threads of its own
         memory_limit=0,  # dask's default, a core's share, can be less than one part needs
-        # JAX would otherwise claim three quarters of a GPU's memory for each process.
-        env={_PREALLOCATE: os.environ.get(_PREALLOCATE, "false")},
         host="127.0.0.1",
         dashboard_address=None,
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},  # status pages, on any free port
@@ -157,6 +155,7 @@ def _renamed(parts: list[Part], name: str) -> list[Part]:
 def _in_version(version: str, task: Callable[[], Any]) -> Any:
     if version != __version__:
         raise InputError(f"A worker has jaxtrack {__version__}: install {version} on all of them.")
+    mend_damaged_entries()
     try:
         return task()
     except OSError as error:  # raised as it is, it would look like a lost link to the scheduler

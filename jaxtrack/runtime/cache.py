@@ -4,7 +4,9 @@ import os
 import re
 import sys
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -59,7 +61,7 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
         jax.config.update("jax_compilation_cache_dir", place)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", float(least))
         reset_cache()  # JAX otherwise keeps to what it found at its first compilation
-    _mend_quietly(Path(place))
+    mend_damaged_entries()
     return Path(place)
 
 
@@ -83,17 +85,28 @@ def _default_folder() -> str:
     )
 
 
-def _mend_quietly(folder: Path) -> None:
-    """JAX warns and compiles if it cannot use the cache, but never replaces a cut-off entry."""
-    show = warnings.showwarning
+def mend_damaged_entries() -> None:
+    """JAX warns and compiles if it cannot use an entry, but never replaces one that is cut off."""
+    if not isinstance(warnings.showwarning, _Mender):
+        warnings.filterwarnings("always", _FAULT)  # two entries may have the same message
+        warnings.showwarning = _Mender(warnings.showwarning)
 
-    def mend(message: Warning | str, *details: Any, **more: Any) -> None:
+
+@dataclass(frozen=True)
+class _Mender:
+    """It deletes the entry that JAX warns of, which JAX then writes anew."""
+
+    show: Callable[..., None]
+
+    def __call__(self, message: Warning | str, *details: Any, **more: Any) -> None:
         fault = re.match(_FAULT, str(message))
         if fault is None:
-            show(message, *details, **more)
+            self.show(message, *details, **more)
             return
+        # The message names only the kernel. The function that is handling the fault has the key.
+        trace = sys.exc_info()[2]
+        key = trace.tb_frame.f_locals.get("cache_key") if trace else None
+        folder = Path(sys.modules["jax"].config.jax_compilation_cache_dir)
         with suppress(OSError):
-            for entry in folder.glob(f"{fault[1]}-*-cache"):
+            for entry in folder.glob(f"{key or fault[1] + '-*'}-cache"):
                 entry.unlink()
-
-    warnings.showwarning = mend

@@ -10,7 +10,7 @@ COMPILE = """
 from jaxtrack.cli import main
 main.callback()
 import jax
-print(jax.jit(lambda x: x + 1)(1))
+print(*(jax.jit(lambda x: x + n)(1) for n in (1, 2, 3)))
 """
 
 
@@ -34,12 +34,30 @@ print([name for name in ("jax", "numpy", "pyarrow", "rich", "dask") if name in s
     assert python(code) == "[]"
 
 
-def test_compiled_code_is_kept_and_damage_to_it_is_mended(tmp_path):
-    assert python(COMPILE, JAXTRACK_CACHE=str(tmp_path / "kept")) == "2"
-    (entry,) = tmp_path.glob("kept/*lambda*")
-    entry.write_bytes(entry.read_bytes()[:20])
-    assert python(COMPILE, JAXTRACK_CACHE=str(tmp_path / "kept")) == "2"
-    assert entry.stat().st_size > 20
+def test_compiled_code_is_kept_and_only_its_damage_is_mended(tmp_path):
+    assert python(COMPILE, JAXTRACK_CACHE=str(tmp_path)) == "2 3 4"
+    *cut, whole = tmp_path.glob("*lambda*")
+    os.utime(whole, (0, 0))
+    for entry in cut:
+        entry.write_bytes(entry.read_bytes()[:20])
+    assert python(COMPILE, JAXTRACK_CACHE=str(tmp_path)) == "2 3 4"
+    assert [entry.stat().st_size > 20 for entry in cut] == [True, True]
+    assert whole.stat().st_mtime == 0
+
+
+@pytest.mark.parametrize(("words", "seen"), [([], "None"), (["--workers", "2"], "false")])
+def test_a_command_with_workers_does_not_claim_the_gpu(words, seen, monkeypatch):
+    monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE", raising=False)
+    code = f"""
+import os, jax._src.xla_bridge as bridge
+def first_use(*_):
+    print(os.getenv("XLA_PYTHON_CLIENT_PREALLOCATE"), flush=True)
+    os._exit(0)
+bridge.backends = first_use
+from jaxtrack.cli import main
+main(["fit", "hits.csv", "--detector", "lar", "--sigma", "fit", *{words}])
+"""
+    assert python(code) == seen
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the cache folder is Linux's")

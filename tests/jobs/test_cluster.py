@@ -136,8 +136,20 @@ def test_dask_is_needed_only_for_a_cluster(fit, split, monkeypatch):
     assert "needs the 'cluster' extra" in fit(*split(1), "--workers", "2").stderr
 
 
-def test_local_workers_do_not_each_claim_a_gpu(monkeypatch):
-    monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE", raising=False)
+def test_a_worker_mends_the_cache(tmp_path, monkeypatch):
+    def compile_twice():
+        import jax
+
+        jax.jit(lambda x: x + 1)(1)
+        (entry,) = tmp_path.glob("*lambda*")
+        entry.write_bytes(entry.read_bytes()[:20])
+        jax.clear_caches()
+        jax.jit(lambda x: x + 1)(1)
+        return (entry.stat().st_size, os.getenv("XLA_PYTHON_CLIENT_PREALLOCATE")), []
+
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path))
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    monkeypatch.setenv("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     with connect(None, 1) as cluster:
-        setting = cluster._client.submit(os.getenv, "XLA_PYTHON_CLIENT_PREALLOCATE").result()
-    assert setting == "false"
+        ((_, (size, inherited)),) = cluster._results({0: compile_twice})
+    assert size > 20 and inherited == "false"

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from jaxtrack.io import read_table, text, write_tracks
+from jaxtrack.io.atomic import atomic_path
 from jaxtrack.jobs import work
 
 
@@ -141,3 +142,13 @@ def test_a_killed_process_can_be_resumed(fit, split, start_fit, wait_for, folder
     assert 0 < finished < 100
     assert f"{finished} of 100 parts" in fit(*words, "--resume").stderr
     assert_complete(expected)
+
+
+def test_a_fit_removes_what_a_killed_writer_of_its_output_left(fit, split, folder):
+    left = {}
+    for name in ("fits.csv", "other.csv"):
+        with atomic_path(name) as left[name]:
+            pass
+        left[name].write_text("half")
+    assert fit(*split(1), "-o", "fits.csv", "--resume").exit_code == 0
+    assert [path.exists() for path in left.values()] == [False, True]
