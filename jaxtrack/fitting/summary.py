@@ -9,11 +9,13 @@ import numpy as np
 from jaxtrack.detector.crossing import materials_of
 from jaxtrack.fitting.misalignment import kink_regressions, shared_part
 from jaxtrack.fitting.result import Columns, key_names
+from jaxtrack.inference.preparation import FEWEST_HITS
 from jaxtrack.measurements.layer_checks import SLOPES_IGNORED, contrary_slopes, unused_slopes
 from jaxtrack.physics.elements import mass_radiation_length
 from jaxtrack.physics.models import get_model
 from jaxtrack.runtime.settings import Settings
-from jaxtrack.tracks.container import Tracks
+from jaxtrack.tracks.cleaning import has_errors
+from jaxtrack.tracks.container import Tracks, offsets_of
 from jaxtrack.tracks.flat_view import flat_views
 from jaxtrack.tracks.planes import OWN_GAPS
 
@@ -46,6 +48,7 @@ class Summary:
         unused_slopes: hits whose slope the fit ignores.
         trimmed: tracks that have lost another particle's hits at an end.
         flat_x, flat_y, contrary_slopes: tracks, as `flat_views` and `contrary_slopes` find them.
+        without_errors: tracks that have too few hits because their own errors are missing.
     """
 
     statuses: Counter[str] = field(default_factory=Counter)
@@ -70,6 +73,7 @@ class Summary:
     flat_x: int = 0
     flat_y: int = 0
     contrary_slopes: int = 0
+    without_errors: int = 0
 
     @classmethod
     def of(cls, columns: Columns, tracks: Tracks, settings: Settings) -> "Summary":
@@ -102,6 +106,7 @@ class Summary:
             flat_x=flat_x,
             flat_y=flat_y,
             contrary_slopes=contrary_slopes(tracks, settings.detector),
+            without_errors=_without_errors(tracks, columns["status"], settings),
         )
 
     def __add__(self, other: "Summary") -> "Summary":
@@ -113,9 +118,8 @@ class Summary:
         cause = misread or self._out_of_place() or self._cause(settings) or self._not_stopping()
         pile_up = None if misread else self._pile_up(explained=bool(cause))
         slopes = SLOPES_IGNORED if self.unused_slopes else None
-        return [
-            text for text in (cause, pile_up, slopes, _unused_radiation_length(settings)) if text
-        ]
+        others = slopes, self._lacking_errors(), _unused_radiation_length(settings)
+        return [text for text in (cause, pile_up, *others) if text]
 
     def is_biased(self, settings: Settings) -> bool:
         """Whether a warning says that the tracks' momenta are off together."""
@@ -138,6 +142,15 @@ class Summary:
                 " mrad. Correct them, or leave them out with --columns tx=none,ty=none."
             )
         return self._wrong_unit(settings)
+
+    def _lacking_errors(self) -> str | None:
+        if not (count := self.without_errors):
+            return None
+        return (
+            f"{count:,} {'track is' if count == 1 else 'tracks are'} too_few_hits because the hits'"
+            " own errors are empty, zero or negative. Fill in the sigma columns, or give one error"
+            " for all hits with --sigma."
+        )
 
     def _not_stopping(self) -> str | None:
         refuted = self.statuses["does_not_stop"]
@@ -261,6 +274,17 @@ def _unused_radiation_length(settings: Settings) -> str | None:
                 f" {np.sqrt(ratio):.3f} in the detector file."
             )
     return None
+
+
+def _without_errors(tracks: Tracks, status: np.ndarray, settings: Settings) -> int:
+    if tracks.sigma is None or settings.hit_errors != "given":
+        return 0
+    lost = tracks.take(status == "too_few_hits")
+    strips = lost.views == 2 and bool(settings.detector.strips)
+    placed = np.isfinite(lost.points[:, 2])
+    usable = placed & has_errors(lost, strips=strips)
+    had, left = (np.diff(offsets_of(hits)[lost.offsets]) for hits in (placed, usable))
+    return int(((had >= FEWEST_HITS) & (left < had)).sum())
 
 
 def _too_many(misfits: int, tracks: int) -> bool:

@@ -47,6 +47,11 @@ def id_type(name: str, ids: pa.Array) -> str:
                 return dtype
         except pa.ArrowInvalid:
             continue
+    if len(padded := ids.filter(pc.match_substring(ids, "\0"))):
+        raise InputError(
+            f"Column {name!r} holds {padded[0].as_py()[:40]!r}, an id with a NUL, which would set"
+            " it apart unseen: remove those bytes."
+        )
     if len(rounded := ids.filter(pc.match_substring_regex(ids, _ROUNDED_ID))):
         raise InputError(
             f"Column {name!r} holds {rounded[0]}, an id that was rounded, so different tracks may"

@@ -5,6 +5,7 @@ import codecs
 import gzip
 import lzma
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -13,6 +14,9 @@ from jaxtrack.errors import InputError
 
 LONGEST_LINE = 1 << 24
 BLOCK_BYTES = 1 << 23
+
+_CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
+_EMPTY_SECTOR = bytes(512)
 
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _MARKS = {
@@ -27,11 +31,9 @@ def blocks(path: str, at: int = 0, size: int | None = None) -> Iterator[tuple[in
     """Whole lines from byte `at` of the unpacked text on, and the byte where each block starts."""
     rest = b""
     for piece in _pieces(path, at, size or BLOCK_BYTES):
-        if b"\0" in piece:
-            raise InputError(
-                "It is not text, nor Parquet, ROOT, HDF5 or NumPy: save the hits as one of those."
-            )
         data = rest + piece
+        if b"\0" in data:
+            _check_text(data)
         end = data.rfind(b"\n") + 1 or data.rfind(b"\r") + 1
         if len(rest) + (_first_end(piece) if end else len(piece)) > LONGEST_LINE:
             raise InputError("A line is longer than 16 MiB: write one hit on each line.")
@@ -82,6 +84,18 @@ def line_number(path: str, line: bytes, at: int) -> int:
         if start > at + LONGEST_LINE:
             break
     return 0
+
+
+def _check_text(data: bytes) -> None:
+    """A NUL alone is no fault: programs in C pad the text of a cell with them."""
+    if _CONTROL.search(data):
+        raise InputError(
+            "It is not text, nor Parquet, ROOT, HDF5 or NumPy: save the hits as one of those."
+        )
+    if _EMPTY_SECTOR in data:
+        raise InputError(
+            "It has a stretch of zero bytes, as after a crash: copy or write it again."
+        )
 
 
 def _first_end(piece: bytes) -> int:

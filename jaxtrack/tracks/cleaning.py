@@ -19,10 +19,7 @@ def clean(tracks: Tracks) -> Tracks:
     """
     unusable = unset_points(tracks)
     if tracks.sigma is not None:
-        for axis in _measured(tracks):
-            sigma = tracks.sigma[:, axis]
-            positive = sigma >= 0 if axis == 2 else sigma > 0  # planes know z exactly
-            unusable |= ~(positive & (sigma < LARGEST_COORDINATE))
+        unusable |= ~has_errors(tracks, strips=False)
     if unusable.any():
         tracks = tracks.keep_hits(~unusable)
     repeats = _repeats(tracks)
@@ -31,6 +28,15 @@ def clean(tracks: Tracks) -> Tracks:
     keep = np.ones(len(tracks.points), bool)
     keep[repeats] = False
     return tracks.keep_hits(keep)
+
+
+def has_errors(tracks: Tracks, *, strips: bool) -> NDArray[np.bool_]:
+    """Which hits have usable errors of their own. A strip needs only one across z."""
+    assert tracks.sigma is not None
+    *across, z = (tracks.sigma[:, axis] for axis in _measured(tracks))
+    usable = [(sigma > 0) & (sigma < LARGEST_COORDINATE) for sigma in across]
+    along = (z >= 0) & (z < LARGEST_COORDINATE)  # planes know z exactly
+    return np.asarray(along & (np.any(usable, 0) if strips else np.all(usable, 0)))
 
 
 def unset_points(tracks: Tracks) -> NDArray[np.bool_]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.errors import InputError
-from jaxtrack.tracks.cleaning import LARGEST_COORDINATE
+from jaxtrack.tracks.cleaning import has_errors
 from jaxtrack.tracks.container import Tracks
 from jaxtrack.tracks.markers import without_markers
 
@@ -14,8 +14,7 @@ def clean_strips(tracks: Tracks) -> Tracks:
     tracks = without_markers(tracks)
     usable = _given(tracks).any(axis=1) & np.isfinite(tracks.points[:, 2])
     if tracks.sigma is not None:
-        sigma = np.where(tracks.sigma < LARGEST_COORDINATE, tracks.sigma, np.nan)
-        usable &= (sigma[:, :2] > 0).any(axis=1) & (sigma[:, 2] >= 0)
+        usable &= has_errors(tracks, strips=True)
     return tracks.keep_hits(usable)
 
 

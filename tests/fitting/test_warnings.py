@@ -126,3 +126,20 @@ def test_the_measured_spread_and_shared_error_are_printed():
     text = measured_errors(replace(LAR, detector=SHARING))
     assert text.endswith("rms of 0.40. Hits also share an error of 0.1, 0.2, 0.3 cm over 5 cm.")
     assert measured_errors(LAR).endswith("correlation 0.00.")
+
+
+@pytest.mark.parametrize("unusable", [np.nan, 0, -1])
+def test_tracks_that_their_own_errors_leave_without_hits(unusable):
+    n_hits, lacking = [6, 6, 6, 6, 2], [6, 4, 1, 0, 2]
+    status = np.where(np.subtract(n_hits, lacking) < 3, "too_few_hits", "ok")
+    sigma = np.concatenate([np.arange(n) >= bad for n, bad in zip(n_hits, lacking, strict=True)])
+    sigma = np.where(sigma[:, None], np.full(3, 0.1), unusable)
+    points = np.arange(26)[:, None] * [0.1, 0.1, 0.3]
+    tracks = jt.Tracks(points, np.cumsum([0, *n_hits]), sigma=sigma)
+    columns = dict.fromkeys(("ndf", "chi2", "n_dropped", "n_stray"), status == "") | {
+        "status": status
+    }
+    (said,) = Summary.of(columns, tracks, LAR).warnings(LAR)
+    assert said.startswith("2 tracks are too_few_hits") and "--sigma" in said
+    stated = Settings.of("lar", sigma=0.1)
+    assert Summary.of(columns, tracks, stated).warnings(stated) == []

@@ -23,6 +23,7 @@ SAVED = {
     "code page": ("Mesure d'\u00e9t\u00e9\n" + CLEAN).encode("cp1252"),
     "gzip": gzip.compress(CLEAN.encode()),
     "bzip2": bz2.compress(CLEAN.encode()),
+    "NULs in unused cells": HEADER + ",tag\n" + BODY.replace("\n", ",mu" + 62 * "\0" + "\n"),
     "old mac": CLEAN.replace("\n", "\r"),
     "no last line end": CLEAN.strip(),
     "decimal commas": EUROPEAN,
@@ -65,6 +66,9 @@ def test_saved_another_way(tmp_path, way):
     ("content", "message"),
     [
         (CLEAN.replace("-2.5", "abc"), "Line 3 has 'abc' for 'y'"),
+        (CLEAN.replace("-2.5", "-2\x005"), "Line 3 has '-2.x005' for 'y'"),
+        (CLEAN.replace("\n12", "\n12\0"), "an id with a NUL"),
+        (CLEAN + 512 * "\0" + BODY, "stretch of zero bytes"),
         (CLEAN + "12,0.5", "Line 5 has 2 cells for 4 columns"),
         (HEADER + "\n" + BODY.replace(".", ","), "Line 2 has 7 cells"),
         (EUROPEAN.replace("1003,5", "1.003"), "Line 2.*one decimal mark"),

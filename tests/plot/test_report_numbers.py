@@ -3,7 +3,7 @@ import pytest
 
 import jaxtrack as jt
 from jaxtrack.plot.report.bound import median_bounds
-from jaxtrack.plot.report.figures import momentum_bins
+from jaxtrack.plot.report.figures import hit_errors, momentum_bins
 from jaxtrack.plot.report.sample import MOST_ROWS, Sample
 from jaxtrack.plot.report.truth import Truth, score
 from jaxtrack.runtime.settings import Settings
@@ -118,3 +118,13 @@ def test_a_useless_or_ambiguous_truth_is_refused(truth, text, message):
         table = truth(text)
         table.of({"file": np.array(["a", "b"], object), "track_id": np.array([1, 1])})
         table.check(2)
+
+
+def test_legends_are_clear_of_the_histograms_in_narrow_panels():
+    rng = np.random.default_rng(0)
+    rows = {"chi2": rng.chisquare(200, 300), "ndf": np.full(300, 200)}
+    figure = hit_errors(rows, *rng.normal(size=(2, 5000)))
+    figure.draw_without_rendering()
+    for axes in figure.axes:
+        highest = axes.transData.transform((0, axes.dataLim.y1))[1]
+        assert axes.get_legend().get_window_extent().y0 > highest

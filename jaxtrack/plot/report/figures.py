@@ -28,7 +28,7 @@ def spectrum(rows: Columns) -> Figure:
     _histogram(momenta, p, edges, "fitted")
     if len(true):
         momenta.stairs(_counts(true, edges), edges, color=RED, linewidth=1.5, label="true")
-    momenta.set_ylim(0, 1.25 * momenta.get_ylim()[1])
+    _make_room_for_legend(momenta)
     label(momenta, "p [MeV/c]", "tracks", log="x", title="Momentum at the first hit")
     _histogram(lengths, length, np.linspace(0, 1.1 * np.quantile(length, 0.998), _bins(p) + 1))
     label(lengths, "length [cm]", "tracks", title="Track length")
@@ -51,6 +51,7 @@ def hit_errors(rows: Columns, pulls: np.ndarray, of_slopes: np.ndarray) -> Figur
     some = np.quantile(ndf, (np.arange(50) + 0.5) / 50, method="nearest")[:, None]
     expected = len(ndf) * np.diff(stats.chi2.cdf(edges * some, some).mean(0))
     panels[0].stairs(expected, edges, color=INK, linewidth=1.2, label="if p were known")
+    _make_room_for_legend(panels[0])
     title = f"Chi-square: median {np.median(ratio):.2f}"
     label(panels[0], "chi-square per degree of freedom", "tracks", title=title)
     for panel, (name, counted, values) in zip(panels[1:], kinds, strict=True):
@@ -59,6 +60,7 @@ def hit_errors(rows: Columns, pulls: np.ndarray, of_slopes: np.ndarray) -> Figur
         _histogram(panel, values, edges, "fitted")
         expected = len(values) * np.diff(stats.norm.cdf(edges))
         panel.stairs(expected, edges, color=INK, linewidth=1.2, label="expected")
+        _make_room_for_legend(panel)
         title = f"{name} pulls: standard deviation {values.std():.2f}"
         label(panel, "pull [standard deviations]", counted, title=title)
     return figure
@@ -138,6 +140,11 @@ def _scatter(rows: Columns) -> np.ndarray:
 def _histogram(axes: Axes, values: np.ndarray, edges: np.ndarray, name: str = "") -> None:
     axes.stairs(_counts(values, edges), edges, fill=True, color=SKY, label=name)
     axes.locator_params(axis="y", integer=True)
+
+
+def _make_room_for_legend(axes: Axes) -> None:
+    """Above a histogram, as a narrow panel has none beside it."""
+    axes.set_ylim(0, 1.25 * axes.get_ylim()[1])
 
 
 def _counts(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
