@@ -16,6 +16,7 @@ from jaxtrack.measurements.unroll import Frames, tangent_of
 from jaxtrack.numerics import pick, row
 
 _LEAST_SHARE = 0.02
+_RESOLVED = 3e-4  # of a slope's variance from two hits: float32 gets that to a few percent
 
 
 class Trajectory(NamedTuple):
@@ -85,8 +86,11 @@ def follow(path: Path, strength: Array, ends: Frames, n: Array, *, paraxial: boo
     if series.coupled and strength.dtype != jnp.float32:
         narrow = smooth(series.narrow_space(strength), strength, lambda _: None)[0]
         start = start._replace(covariance=narrow.smoothed().covariance)
-    at_ends = _slope(series, start), pick(slopes, n - 1)
-    slope, variance = jax.tree.map(lambda *both: jnp.stack(both), *at_ends)
+    (slope, variance), at_end = _slope(series, start), pick(slopes, n - 1)
+    if strength.dtype == jnp.float32:
+        # Rounding swamps the smoother's difference for a nearly straight track, whose ends are alike.
+        variance = jnp.where(variance > _RESOLVED * slopes[1][1], variance, at_end[1])
+    slope, variance = jax.tree.map(lambda *both: jnp.stack(both), (slope, variance), at_end)
     axes = zip(ends.tangent, ends.axes, strict=True)
     slope = slope - ends.slope if paraxial else tangent_of(slope - ends.slope)
     turned = [along[:, 0] + (across * slope).sum(1) for along, across in axes]

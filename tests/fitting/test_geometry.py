@@ -104,13 +104,14 @@ def test_each_hypothesis_has_the_interval_of_a_fit_under_it_alone():
             np.testing.assert_allclose(together[f"p_{name}{end}"], own[f"p{end}"], rtol=1e-4)
 
 
-@pytest.mark.slow
-def test_a_straight_track_in_gas_points_as_the_least_squares_line_does():
+@pytest.mark.parametrize("model", ["gaussian", "moliere"])
+def test_a_straight_track_in_gas_points_as_the_least_squares_line_does(model):
     """Its hit errors are as large as the pitch, so the reference curve starts 0.2 rad off."""
     random = np.random.default_rng(3)
     hits = np.arange(200)[:, None] * [0, 0, 0.1] + 0.1 * random.normal(size=(64, 200, 3))
-    fit = jt.fit(list(hits), "gas", model="gaussian")
+    fit = jt.fit(list(hits), "gas", model=model)
     line = np.array([np.polyfit(one[:, 2], one[:, 0], 1)[0] for one in hits])
     straight = fit.status == "straight"
     assert straight.sum() > 20
+    np.testing.assert_allclose(fit.sigma_angle[straight], 12**0.5 / 200**1.5, rtol=0.2)
     assert np.abs(fit.direction_x - line)[straight].mean() < 0.3 * fit.sigma_angle[straight].mean()
