@@ -1,6 +1,7 @@
 """Primitives that are written in JAX, in terms of simpler ones. Each takes its own parameters."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -87,6 +88,7 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "dot_general": _dot_general,
     "integer_pow": _integer_pow,
     "le_to": functools.partial(_in_total_order, operator.le),
+    "log2": lambda x, **_: lax.log(x) / math.log(2),  # a primitive only in a newer JAX
     "lt_to": functools.partial(_in_total_order, operator.lt),
     "pad": _pad,
     "split": _split,
@@ -100,6 +102,13 @@ def rewritten(primitive: str, inputs: Any, parameters: dict[str, Any]) -> Any:
     """The jaxpr that stands for the primitive, on inputs with these shapes and types."""
     shapes = tuple((x.shape, x.dtype) for x in inputs)
     return _traced(primitive, shapes, tuple(parameters.items()))
+
+
+def expanded(equation: Any) -> Any:
+    """The jaxpr of a function such as `searchsorted`, which a newer JAX keeps as one equation."""
+    function = functools.partial(equation.primitive.to_lojax, **equation.params)
+    with jax.enable_x64(True):
+        return jax.make_jaxpr(function)(*(x.aval for x in equation.invars))
 
 
 @functools.lru_cache(maxsize=1024)

@@ -9,7 +9,7 @@ from jax.extend.core import Var
 from jaxtrack.codegen import indexing
 from jaxtrack.codegen.formulas import COPY, ELEMENTWISE, Untranslatable, c_type
 from jaxtrack.codegen.program import Branch, Builder, Loop
-from jaxtrack.codegen.rewrites import REWRITES, rewritten
+from jaxtrack.codegen.rewrites import REWRITES, expanded, rewritten
 from jaxtrack.codegen.views import View
 
 _CALLS = "jit", "closed_call", "custom_jvp_call"
@@ -55,6 +55,8 @@ class Translation:
             raise Untranslatable(f"{name} of an argument with no fixed length")
         if name in REWRITES:
             return self.run(rewritten(name, inputs, parameters), inputs)
+        if name == "call_hi_primitive":
+            return self.run(expanded(equation), inputs)
         if name in indexing.REDUCTIONS:
             operation = indexing.REDUCTIONS[name]
             return indexing.reduced(self.build, operation, inputs[0], parameters["axes"])
@@ -153,8 +155,11 @@ class Translation:
 
     def _scan(self, inputs: list[View], results: Any, parameters: Any) -> list[View]:
         build, length, backward = self.build, parameters["length"], parameters["reverse"]
-        first = parameters["num_consts"]
-        end = first + parameters["num_carry"]
+        if "ft_in" in parameters:  # a newer JAX keeps the three kinds of input as a tree
+            first, carried, _ = map(len, parameters["ft_in"].unpack())
+        else:
+            first, carried = parameters["num_consts"], parameters["num_carry"]
+        end = first + carried
         carry = [build.variable(x) for x in inputs[first:end]]
         stacked = [build.empty(x.shape, x.dtype) for x in results[len(carry) :]]
         index = build.variable(build.constant(length - 1 if backward else 0, "int32"))

@@ -14,7 +14,7 @@ from jax.extend.core import jaxprs_in_params
 
 from jaxtrack.codegen.formulas import ELEMENTWISE, Untranslatable
 from jaxtrack.codegen.indexing import REDUCTIONS
-from jaxtrack.codegen.rewrites import REWRITES
+from jaxtrack.codegen.rewrites import REWRITES, expanded
 from jaxtrack.codegen.source import Parameter, Source
 from jaxtrack.codegen.translation import Translation
 from scripts.c_library import FAST, STRICT
@@ -61,6 +61,7 @@ OF_A_FLOAT = (
     *(lax.neg, lax.abs, lax.sign, lax.sqrt, lax.rsqrt, lax.exp, lax.exp2, lax.expm1, lax.log),
     *(
         lax.log1p,
+        jnp.log2,
         lax.tanh,
         lax.sin,
         lax.cos,
@@ -198,6 +199,8 @@ def test_the_cases_hold_every_primitive_that_is_translated(x64):
     def primitives(jaxpr):
         for equation in jaxpr.eqns:
             yield equation.primitive.name
+            if equation.primitive.name == "call_hi_primitive":
+                yield from primitives(expanded(equation).jaxpr)
             for inner in jaxprs_in_params(equation.params):
                 yield from primitives(inner)
 
@@ -205,6 +208,7 @@ def test_the_cases_hold_every_primitive_that_is_translated(x64):
         name for f, *given in CASES.values() for name in primitives(jax.make_jaxpr(f)(*given).jaxpr)
     }
     methods = {name[1:] for name in vars(Translation) if name[0] == "_" != name[1]} - {"equation"}
+    used |= set() if hasattr(lax, "log2") else {"log2"}
     assert {*ELEMENTWISE, *REDUCTIONS, *REWRITES, *methods} - used == {"rint"}  # a kind of round
 
 
