@@ -61,7 +61,7 @@ READOUT = {
     },
 }
 # These mark larnd-sim's segments, which lie module by module. Elsewhere a time may be a drift time.
-_SEGMENTS = ("segment_id", "t0_start")
+_SEGMENTS = ("segmentid", "t0start")
 SLOPES = ("tx", "ty")
 ROLES = ("track_id", *USUAL, "plane", "time", *_OPTIONAL, *READOUT)
 NUMBERS = "*"  # the column of the numbers in the names of numbered columns
@@ -286,8 +286,8 @@ def _find_roles(headers: Sequence[str], given: Mapping[str, list[str]]) -> dict[
         found["sigma_u"] = _matching("sigma_u", READOUT["sigma_u"], free)
     if not found["z"] and "plane" not in found:
         found["plane"] = _matching("plane", _PLANE_NUMBER, free)
-    if "time" not in found and any(header in _SEGMENTS for header in headers):
-        found["time"] = [header for header in free if header == "t0"]
+    if "time" not in found and any(plain(header) in _SEGMENTS for header in headers):
+        found["time"] = _matching("time", "t0", free)
     if "track_id" not in found:
         keys = [name for pattern in _KEYS[:-1] for name in _matching("track_id", pattern, free)]
         if not keys:

@@ -16,7 +16,7 @@ SEGMENTS = pd.DataFrame(
 ).assign(t0=1.2e6 + 1e-5 * STEP, x=0.5, y=0.5, z=10.0 - STEP, energy=STEP + 1.0)
 
 
-@pytest.mark.parametrize("mark", ["segment_id", "t0_start"])
+@pytest.mark.parametrize("mark", ["segment_id", "T0 Start"])
 def test_segments_are_in_order_of_time(tmp_path, mark):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["segments"] = SEGMENTS.rename(columns={"segment_id": mark}).to_records(index=False)
