@@ -88,6 +88,7 @@ def _with_tails(options: Options, posterior: Posterior) -> ScatteringFit:
 
     def curve(place: Array) -> Any:
         terms = with_tails(options, quick, scale.log_p(place).astype(place.dtype))
+        terms = terms._replace(value=_past_rounding(terms.value, place))
         return jax.tree.map(lambda x: trust * x, terms)
 
     def total(terms: Any) -> Array:
@@ -109,6 +110,16 @@ def _with_tails(options: Options, posterior: Posterior) -> ScatteringFit:
     momentum, lowest = _wide_enough(momentum, alone.p, wider), quick.momenta(limits[:1])[1][0]
     as_straight = terms.value[TRIALS - 1] - terms.value[0]
     return ScatteringFit(momentum, found, scale.limits, None, lowest, mapped, as_straight)
+
+
+def _past_rounding(values: Array, place: Array) -> Array:
+    """At the slowest trial a step may scatter by so many hit errors that float32 gives NaN.
+
+    If the curve rises after that trial, it is far from the peak, and a line stands in for it.
+    """
+    first, second, third = values[:1], values[1:2], values[2:3]
+    lost = jnp.isnan(first) & (place[:1] == 0) & (third > second)
+    return jnp.concatenate([jnp.where(lost, 2 * second - third, first), values[1:]])
 
 
 def _wide_enough(fit: Interval, peak: Array, outer: Interval) -> Interval:

@@ -8,6 +8,7 @@ import pytest
 from scipy.optimize import brentq, minimize_scalar
 
 import jaxtrack as jt
+from jaxtrack.inference.maximum import _past_rounding
 from jaxtrack.tables.convert import as_tracks
 from tests.fitting.samples import dense_log_likelihood, paper_track
 
@@ -104,3 +105,9 @@ def test_the_posterior_curve_and_its_width(sample):
     np.testing.assert_allclose(track.log_posterior, expected, atol=1e-3)
     ends = [brentq(lambda x: curve(x) - curve(top) + np.log(2), top, top + s) for s in (-1, 1)]
     assert track.fwhm == pytest.approx(np.exp(ends[1]) - np.exp(ends[0]), rel=2e-3)
+
+
+def test_only_a_slowest_trial_that_is_far_from_the_peak_may_be_lost_to_rounding():
+    values = np.array([[np.nan, -6, -3], [np.nan, -3, -6], [np.nan, -6, -3], [-7, -6, -3]]).T
+    places = np.arange(3.0)[:, None] + [0, 0, 0.2, 0]
+    np.testing.assert_array_equal(_past_rounding(values, places)[0], [-9, np.nan, np.nan, -7])
