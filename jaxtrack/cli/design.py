@@ -10,8 +10,8 @@ import click
     "--tradeoff", default=0, metavar="POINTS", help="Add the curve of momentum against angle."
 )
 @click.option("--check/--no-check", default=True, help="Whether to measure the gain by simulation.")
-@click.option("--tracks", default=10_000, show_default=True, help="To simulate in each detector.")
-@click.option("--check-model", metavar="MODEL", help="Of the check. By default the design's own.")
+@click.option("--tracks", default=10_000, show_default=True, help="Or photons, in each check.")
+@click.option("--check-model", metavar="MODEL", help="Of the check. By default moliere.")
 def command(
     spec: str, output: str, tradeoff: int, check: bool, tracks: int, check_model: str | None
 ) -> None:
@@ -24,7 +24,7 @@ def command(
 
     wanted, inputs = read_spec(spec), files_of(spec)
     check_folder(output, inputs)
-    tracks, model = checked_tracks(tracks), get_model(check_model or wanted.model).name
+    tracks, model = checked_tracks(tracks), get_model(check_model or "moliere").name
     design = optimise(wanted, tradeoff=tradeoff, progress=lambda end: click.echo(end, err=True))
     click.echo(design)
     measured = None

@@ -12,6 +12,11 @@ if TYPE_CHECKING:
     import numpy as np
 
 _UNITS = {"p": "MeV/c", "sigma_position": "cm", "sigma_angle": "rad"}
+_UNITS |= {"energy": "MeV", "angle": "rad", "containment_68": "rad"}
+_OF_PHOTONS = (
+    "This forecasts fit --pairs on tracks that are given apart, in a detector with no sides.\n"
+    "An energy resolution above 0.4 is rough: simulate and fit such photons."
+)
 _MEANINGS = {
     "p_1": "from p_x to p_u, the angle resolution is (p / p_1)^(-3/4) rad",
     "p_u": "above it the detector is thin",
@@ -21,6 +26,14 @@ _MEANINGS = {
 }
 
 
+class _Angles(click.types.FloatParamType):
+    """A number, or several with commas between them."""
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        each = [click.FLOAT.convert(part, param, ctx) for part in str(value).split(",")]
+        return each if len(each) > 1 else each[0]
+
+
 @click.command("resolution")
 @click.option("--detector", required=True, help="A preset, such as lar, or a TOML file.")
 @click.option(
@@ -28,11 +41,13 @@ _MEANINGS = {
     default="10:10000:13",
     show_default=True,
     metavar="P,P,...|LOW:HIGH[:N]",
-    help="In MeV/c. A range has N points, evenly spaced in log p.",
+    help="In MeV/c, or a photon's energy. A range has N points, evenly spaced in log p.",
 )
 @click.option("--views", default=2, show_default=True, help="1 measures x alone.")
-@click.option("--particle", help="A name or PDG code. By default the detector's usual one.")
-@click.option("--model", default="gaussian", show_default=True, help="gaussian, paper or moliere.")
+@click.option("--particle", help="A name or PDG code, or photon. By default the detector's.")
+@click.option(
+    "--model", default="gaussian", help="gaussian (the default for tracks), paper or moliere."
+)
 @click.option(
     "--tracks", default=2000, show_default=True, help="Simulated at each momentum, for moliere."
 )
@@ -41,7 +56,14 @@ _MEANINGS = {
 @click.option("--sigma", type=float, metavar="CM", help="Hit error, in place of the detector's.")
 @click.option("--unknown-sigma", is_flag=True, help="The hit error is fitted on each track too.")
 @click.option("--length", type=float, metavar="CM", help="Of the track, in a bulk detector.")
-@click.option("--angle", default=0.0, metavar="DEGREES", help="Of incidence, from z towards x.")
+@click.option(
+    "--angle",
+    default=0.0,
+    type=_Angles(),
+    metavar="DEGREES",
+    help="Of incidence, from z towards x. Photons may have several, like 0,30,60.",
+)
+@click.option("--least-hits", default=3, help="On both tracks, for a photon to count.")
 @click.option("-o", "--output", metavar="FILE", help="The table. Its suffix sets the format.")
 @click.option("--plot", metavar="FILE", help="A figure: .png, .pdf or .svg.")
 def command(
@@ -49,7 +71,7 @@ def command(
     momentum: str,
     sigma: float | None,
     length: float | None,
-    angle: float,
+    angle: float | list[float],
     output: str | None,
     plot: str | None,
     **options: Any,
@@ -60,14 +82,16 @@ def command(
     angle are at the first hit, in the x view. x and u are the pitch and the length of the detector
     in scattering lengths. For moliere the bound comes from simulated tracks, error is its Monte
     Carlo error, and position and angle stay those of Gaussian scattering.
+
+    For photons it forecasts what fit --pairs achieves, by default with tails and radiation.
     """
     import jax
 
     from jaxtrack import theory
     from jaxtrack.detector.presets import get_detector
     from jaxtrack.io import write_table
-    from jaxtrack.physics.checks import number
-    from jaxtrack.physics.particles import particle_name
+    from jaxtrack.physics.checks import numbers
+    from jaxtrack.physics.particles import is_photon, particle_name
 
     geometry = get_detector(detector)
     if sigma is not None:
@@ -79,23 +103,34 @@ def command(
         from jaxtrack.plot.style import check_image_path, save
 
         check_image_path(plot, inputs)
+    photons = is_photon(options["particle"])
     steepest = 180 if geometry.is_bulk else 89.9
-    tilt = math.radians(number(angle, "--angle", low=-steepest, high=steepest))
-    options["particle"] = particle_name(options["particle"] or geometry.particle)
+    degrees = numbers(angle, "--angle", low=-steepest, high=steepest)
+    kind = "photon" if photons else particle_name(options["particle"] or geometry.particle)
+    source = click.get_current_context().get_parameter_source("model")
+    if photons and source is click.core.ParameterSource.DEFAULT:
+        options["model"] = "moliere"
+    options["particle"], tilt = kind, degrees * (math.pi / 180)
     table = theory.resolution_table(geometry, _momenta(momentum), angle=tilt, **options)
-    with jax.enable_x64(True):
-        marks = jax.jit(lambda: theory.characteristic_momenta(geometry))()._asdict()
 
-    title = f"{geometry.name}: {options['particle']}, model {options['model']}"
+    title = f"{geometry.name}: {kind}, model {options['model']}"
     title += ", one view" if options["views"] == 1 else ", two views"
     if output is not None:
         settings = options | {"detector": geometry.to_toml(), "angle": angle}
         write_table(output, table, metadata={"resolution": settings}, inputs=inputs)
     if plot is not None:
-        from jaxtrack.plot.resolution import plot_resolution
+        from jaxtrack.plot.resolution import plot_photons, plot_resolution
 
-        save(plot_resolution(table, title=title), plot, inputs=inputs)
-    click.echo(f"{title}\n{_as_text(table)}\n\nThe paper's characteristic momenta, for one view:")
+        save(
+            (plot_photons if photons else plot_resolution)(table, title=title), plot, inputs=inputs
+        )
+    click.echo(f"{title}\n{_as_text(table)}\n")
+    if photons:
+        click.echo(_OF_PHOTONS)
+        return
+    with jax.enable_x64(True):
+        marks = jax.jit(lambda: theory.characteristic_momenta(geometry))()._asdict()
+    click.echo("The paper's characteristic momenta, for one view:")
     for name, meaning in _MEANINGS.items():
         click.echo(f"{name} = {float(marks[name]):>9.4g} MeV/c  {meaning}")
 

@@ -1,24 +1,15 @@
 """Measuring a design's gain: simulate both detectors, and fit the tracks with `jaxtrack.fit`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from jaxtrack.design.performance import Performance, vertex_layers
-from jaxtrack.design.result import Candidate, Design
-from jaxtrack.design.spec import Spec
-from jaxtrack.detector.checks import OF_LAYERS
-from jaxtrack.detector.geometry import Detector
-from jaxtrack.fitting.fit import fit_columns
+from jaxtrack.design.measuring import of_photons, of_tracks
+from jaxtrack.design.performance import Performance, mixed
+from jaxtrack.design.result import Design, resolutions
 from jaxtrack.physics.checks import count
-from jaxtrack.runtime.settings import Settings
-from jaxtrack.simulation.run import simulate
-from jaxtrack.tracks.container import Tracks, joined_hits
-
-_CENTRAL = (0.158655, 0.841345)  # one standard deviation to each side
-_RESAMPLES = 200
-_FAR = 1e9  # the pull of a track that gave no finite answer
+from jaxtrack.physics.models import get_model
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,12 +19,12 @@ class Check:
     Attributes
     ----------
     predicted, measured, error : dict of float
-        By name: "momentum", "angle" and, unless it is the user's own, "objective". The error is
-        statistical. The last two are NaN if too many tracks gave no answer.
+        By name: "momentum", "angle" and, unless it is the user's own, "objective". Photons have
+        "energy", "angle" and "sensitivity". The error is statistical. The last two are NaN if too many tracks gave no answer.
     start, best : Performance
         The resolutions that were measured.
     tracks : int
-        In each detector.
+        Or photons, in each detector.
     model : str
         Of the simulation and the fit.
 
@@ -42,7 +33,8 @@ class Check:
     >>> import jaxtrack as jt
     >>> free = {"sigma": [0.0035, 0.01]}
     >>> spec = jt.design.Spec(detector="silicon", momentum=100, model="paper", free=free, starts=1)
-    >>> check = jt.design.check_by_simulation(jt.design.optimise(spec), tracks=500)
+    >>> design = jt.design.optimise(spec)
+    >>> check = jt.design.check_by_simulation(design, tracks=500, model="paper")
     >>> check.best.momentum < check.start.momentum
     True
     """
@@ -56,20 +48,22 @@ class Check:
     model: str
 
     def __repr__(self) -> str:
+        photons = "energy" in self.predicted
+        kind = "photons" if photons else "tracks"
         lines = [
-            f"Simulated and fitted {self.tracks} tracks in each detector, model {self.model}:",
-            "gain in    predicted  measured",
+            f"Simulated and fitted {self.tracks} {kind} in each detector, model {self.model}:",
+            "gain in      predicted  measured",
         ]
         for name, predicted in self.predicted.items():
             measured, error = self.measured[name], self.error[name]
             word = "agrees" if abs(measured - predicted) <= 2 * error else "differs"
             found = f"{measured:.3f} +- {error:.3f}  {word}"
             found = found if np.isfinite(measured + error) else "none: too many tracks have no fit"
-            lines.append(f"{name:9}  {predicted:9.3f}  {found}")
-        for name, (momentum, angle, _) in (("start", self.start), ("best", self.best)):
-            lines.append(
-                f"Measured, {name}: sigma_p / p {momentum:.4g}, angle {1e3 * angle:.4g} mrad"
-            )
+            lines.append(f"{name:11}  {predicted:9.3f}  {found}")
+        for name, found in (("start", self.start), ("best", self.best)):
+            figures = resolutions(found, photons)
+            figures |= {"efficiency": f"{found.efficiency:.3g}"} if photons else {}
+            lines.append(f"Measured, {name}: " + ", ".join(map(" ".join, figures.items())))
         return "\n".join(lines)
 
 
@@ -83,7 +77,7 @@ def check_by_simulation(design: Design, *, tracks: int = 10_000, model: str | No
     tracks : int
         In each detector.
     model : {"gaussian", "paper", "moliere"}, optional
-        Of both the simulation and the fit. By default, the design's.
+        Of both the simulation and the fit. By default "moliere", whatever the design's.
 
     Returns
     -------
@@ -95,35 +89,29 @@ def check_by_simulation(design: Design, *, tracks: int = 10_000, model: str | No
     >>> import jaxtrack as jt
     >>> free = {"sigma": [0.0035, 0.01]}
     >>> spec = jt.design.Spec(detector="silicon", momentum=100, model="paper", free=free, starts=1)
-    >>> check = jt.design.check_by_simulation(jt.design.optimise(spec), tracks=500)
+    >>> design = jt.design.optimise(spec)
+    >>> check = jt.design.check_by_simulation(design, tracks=500, model="paper")
     >>> sorted(check.measured)
     ['angle', 'momentum', 'objective']
     """
     spec, tracks = design.spec, checked_tracks(tracks)
-    model = spec.model if model is None else model
-    random = np.random.default_rng([spec.seed, 1])
-    layouts = (design.start, design.best)
-    bounds = np.array([layout.performance[:2] for layout in layouts])
-    # (detectors, resamples, resolutions), with the sample itself as the first resample
-    widths = np.array(
-        [_widths(_pulls(spec, one, tracks, model, random), random) for one in layouts]
-    )
-    found = bounds[:, None] * widths
+    model = get_model("moliere" if model is None else model).name
+    random, layouts = np.random.default_rng([spec.seed, 1]), (design.start, design.best)
+    measure = of_photons if spec.photons else of_tracks
+    found = [measure(spec, layout, tracks, model, random) for layout in layouts]
 
-    def gains(start: np.ndarray, best: np.ndarray) -> dict[str, Any]:
-        momentum, angle = (start / best).T
-        both, share = {"momentum": momentum, "angle": angle}, spec.angle_share
+    def gains(start: Performance, best: Performance) -> dict[str, Any]:
+        names = ("energy", "angle", "sensitivity") if spec.photons else ("momentum", "angle")
+        each = {name: getattr(start, name) / getattr(best, name) for name in names}
         if callable(spec.objective):
-            return both
-        return {"objective": momentum ** (1 - share) * angle**share} | both
+            return each
+        whole = mixed(spec, start, spec.angle_share) / mixed(spec, best, spec.angle_share)
+        return {"objective": whole} | each
 
-    measured = gains(*found)
-    start, best = (
-        Performance(*values[0].tolist(), layout.performance.efficiency)  # type: ignore[call-arg]
-        for values, layout in zip(found, layouts, strict=True)
-    )
+    predicted, measured = gains(*(layout.performance for layout in layouts)), gains(*found)
+    start, best = (Performance(*(float(np.ravel(x)[0]) for x in one)) for one in found)
     return Check(
-        {name: float(gain) for name, gain in gains(*bounds).items()},
+        {name: float(gain) for name, gain in predicted.items()},
         {name: float(gain[0]) for name, gain in measured.items()},
         {name: float(gain[1:].std()) for name, gain in measured.items()},
         start,
@@ -135,60 +123,3 @@ def check_by_simulation(design: Design, *, tracks: int = 10_000, model: str | No
 
 def checked_tracks(tracks: int) -> int:
     return count(tracks, "The number of tracks to simulate", low=100, high=1_000_000)
-
-
-def _pulls(spec: Spec, layout: Candidate, tracks: int, model: str, random: Any) -> np.ndarray:
-    """(tracks, 1 + views) errors of ln p and of the direction, over those predicted for each."""
-    detector, share = layout.detector, np.asarray(layout.tracks.share)
-    drawn = np.sort(random.choice(share.size, tracks, p=share.ravel() / share.sum()))
-    vertex, tilt, energy = kinds = np.unravel_index(drawn, share.shape)
-    p, angle = spec.momentum[energy], np.radians(spec.angle_degrees)[tilt]
-    heading = np.stack([np.sin(angle), 0 * angle, np.cos(angle)], axis=1)
-    options: dict[str, Any] = {"model": model, "radiation": spec.radiation}
-
-    parts = []
-    for index in np.unique(vertex):
-        own = {"direction": heading[vertex == index], "seed": int(random.integers(2**62))}
-        layer = None if detector.is_bulk else vertex_layers(spec, detector)[index]
-        own |= options | {"views": spec.views}
-        parts.append(_simulate_from(detector, layer, p[vertex == index], own))
-    fit = fit_columns(joined_hits(parts), Settings.of(detector, **options))
-
-    x, y, z = (fit[f"direction_{axis}"] for axis in "xyz")
-    errors = np.stack([np.log(fit["p"] / p), np.arctan2(x, z) - angle, np.arcsin(y)], axis=1)
-    bounds = np.column_stack([layout.tracks.momentum[kinds], layout.tracks.angle[kinds]])
-    pulls = errors[:, : 1 + spec.views] / bounds
-    # A track with no answer widens the spread as much as it can, on either side in turn.
-    lost = _FAR * (-1.0) ** np.arange(tracks)[:, None]
-    return np.where(np.isnan(pulls), lost, np.minimum(pulls, _FAR))
-
-
-def _simulate_from(detector: Detector, layer: int | None, p: np.ndarray, options: Any) -> Tracks:
-    """Tracks that start on the face of this layer."""
-    if layer is None:
-        return simulate(detector, p, **options)
-    # The layers ahead of it are moved behind the last, so that all vertices share one compiled
-    # simulator. Their hits are dropped, as is the one that marks a vertex in a passive layer.
-    z, order = detector.z, np.roll(np.arange(len(detector.z)), -layer)
-    behind = z[:layer] + detector.length + detector.pitch
-    own = {name: getattr(detector, name) for name in OF_LAYERS}
-    rolled = detector.replace(
-        z=np.concatenate([z[layer:], behind]),
-        **{name: values[order] for name, values in own.items() if values is not None},
-        strips=[detector.strips[i] for i in order] if detector.strips else (),
-        materials=[detector.materials[i] for i in order],
-        active=[detector.active[i] or i in (layer, layer - 1) for i in order],
-    )
-    made = replace(simulate(rolled, p, **options), p_true=None)
-    return made.keep_hits(np.isin(made.points[:, 2], z[list(detector.active)]))
-
-
-def _widths(pulls: np.ndarray, random: Any) -> np.ndarray:
-    """Half the central 68% range of the pulls in momentum and angle, and its bootstrap."""
-
-    def width(values: np.ndarray) -> float:
-        low, high = np.quantile(values, _CENTRAL, method="nearest")
-        return (high - low) / 2 if -_FAR < low < high < _FAR else np.nan
-
-    samples = (random.choice(pulls, len(pulls)) if n else pulls for n in range(_RESAMPLES + 1))
-    return np.array([(width(rows[:, 0]), width(rows[:, 1:])) for rows in samples])

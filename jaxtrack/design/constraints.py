@@ -1,15 +1,22 @@
-"""The limits and the budgets of a specification, as linear rules on the points of a `Space`."""
+"""The limits and the budgets of a specification, as linear rules on the points of a `Space`.
+
+Those that are not linear are margins, which must not be negative.
+"""
 
 from collections.abc import Iterator
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxtrack.design.limits import FACTORS, PER_LAYER, measured_errors
-from jaxtrack.design.performance import radiation_lengths
+from jaxtrack.design.performance import Performance, radiation_lengths
 from jaxtrack.design.polytope import Rule
+from jaxtrack.design.repeats import tied_rows
 from jaxtrack.design.space import Space
 from jaxtrack.design.spec import Spec
 from jaxtrack.detector.geometry import Detector
+from jaxtrack.errors import InputError
 
 _CLOSEST = 1e-3  # of the mean spacing: two active planes at one z would give no direction
 
@@ -18,6 +25,9 @@ def box(spec: Spec, space: Space) -> tuple[np.ndarray, np.ndarray]:
     """The least and the most of each coordinate. They are equal where it is not free."""
     low, high = space.origin.copy(), space.origin.copy()
     for name, limits in spec.free.items():
+        if isinstance(limits, dict):
+            layers = zip(space.start.materials, space.start.thickness, strict=True)
+            limits = np.array([limits.get(one.name, (own, own)) for one, own in layers])
         if name in FACTORS:  # the limits hold for the smallest hit error and for the largest
             sigma = space.start.sigma
             units = [sigma[sigma > 0].min(), sigma.max()] if name == "sigma" else space.unit[name]
@@ -34,7 +44,29 @@ def rules(spec: Spec, space: Space) -> Iterator[Rule]:
     for name in PER_LAYER + FACTORS:
         label = f"the limits of {name}" if name in spec.free else f"the fixed {name}"
         yield Rule(label, space.rows(name), low[space.place[name]], high[space.place[name]])
+    for name, sections in spec.tied.items():
+        free = (low < high)[space.place[name]]
+        if len(rows := tied_rows(space.start, name, sections, free)):
+            yield Rule(f"the tied {name}", rows @ space.rows(name), 0.0, 0.0)
     yield from (_bulk_rules if space.start.is_bulk else _stack_rules)(spec, space)
+
+
+def margins(spec: Spec, detector: Detector, performance: Performance) -> dict[str, Array]:
+    """By how much the efficiency and the user's own constraints hold. Traceable."""
+    found = {}
+    for name, value in spec.constraints.items():
+        if name == "efficiency":
+            low, high = value[0], value[1] + (value[1] == 1)
+            found[name] = jnp.stack([performance.efficiency - low, high - performance.efficiency])
+        elif callable(value):
+            margin = value(detector, performance)
+            if not isinstance(margin, Array | float) or jnp.result_type(margin).kind != "f":
+                raise InputError(
+                    f"The constraint {name} must return numbers that are not to be negative, such"
+                    " as the limit less the value, and not whether it holds."
+                )
+            found[name] = jnp.ravel(margin)
+    return found
 
 
 def hits_rule(space: Space, label: str, least: float, most: float) -> Rule:
@@ -48,11 +80,12 @@ def spending(spec: Spec, detector: Detector) -> dict[str, float]:
     spent = {"length": float(detector.length)}
     if detector.is_bulk:
         assert detector.medium is not None
-        matter = detector.length * detector.density_scale / detector.medium.radiation_length
+        paths, materials = detector.length * detector.density_scale, (detector.medium,)
     else:
-        matter = (detector.thickness / radiation_lengths(detector)).sum()
+        paths, materials = detector.thickness, detector.materials  # type: ignore[assignment]
         spent["least_gap"] = float((np.diff(detector.z) - detector.thickness[:-1]).min())
-    spent["material"] = float(matter)
+    spent["material"] = float(np.sum(paths / np.array([x.radiation_length for x in materials])))
+    spent["mass"] = float(np.sum(paths * np.array([x.density for x in materials])))
     if "cost" in spec.constraints:
         spent["cost"] = sum(_costs(spec, detector))
     return spent
@@ -70,7 +103,7 @@ def _costs(spec: Spec, detector: Detector) -> tuple[float, float]:
 def _bulk_rules(spec: Spec, space: Space) -> Iterator[Rule]:
     sigma, pitch, pressure, length = map(space.rows, FACTORS)
     products = {"length": length, "material": length + pressure, "cost": length - pitch - sigma}
-    spent = spending(spec, space.start)
+    products["mass"], spent = products["material"], spending(spec, space.start)
     for name, row in products.items():
         if name in spec.constraints:
             with np.errstate(divide="ignore", invalid="ignore"):
@@ -94,6 +127,7 @@ def _stack_rules(spec: Spec, space: Space) -> Iterator[Rule]:
     sums = {
         "length": (z[-1] + thickness[-1] - z[0], offset[-1]),
         "material": ((1 / radiation_lengths(start)) @ thickness, 0.0),
+        "mass": (np.array([material.density for material in start.materials]) @ thickness, 0.0),
     }
     if "cost" in given:
         channels, layers = _costs(spec, start)

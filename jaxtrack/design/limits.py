@@ -11,13 +11,13 @@ from jaxtrack.physics.checks import HUGE, number, numbers
 
 PER_LAYER = ("position", "thickness", "stereo")
 FACTORS = ("sigma", "pitch", "pressure", "length")
-BUDGETS = ("length", "material", "cost")
+BUDGETS = ("length", "material", "mass", "cost")
 PRICES = ("width", "channel_cost", "layer_cost")
 _LEAST = {"position": -HUGE, "thickness": 0.0, "stereo": -360.0}
 
 
-def checked_free(given: Any, detector: Detector) -> dict[str, np.ndarray]:
-    """The limits of each free parameter: (2,), or (layers, 2)."""
+def checked_free(given: Any, detector: Detector) -> dict[str, Any]:
+    """The limits of each free parameter: (2,), (layers, 2), or (2,) for each of some materials."""
     check_keys(given, optional=PER_LAYER + FACTORS)
     if not given:
         raise InputError("Nothing is free: give a parameter its limits, like sigma = [0.01, 0.1].")
@@ -37,27 +37,41 @@ def checked_free(given: Any, detector: Detector) -> dict[str, np.ndarray]:
         raise InputError("A free pressure cannot start from 0: raise the detector's density_scale.")
     if "sigma" in given and not detector.sigma.any():
         raise InputError("A free sigma cannot start from 0: give the detector a hit error.")
-    layers, most = len(detector.z), {"stereo": 360.0}
-    return {
-        name: _limits(
-            value, name, _LEAST.get(name, 1e-7), layers * (name in PER_LAYER), most.get(name, HUGE)
-        )
-        for name, value in given.items()
-    }
+
+    def limits(name: str, value: Any) -> Any:
+        if name == "thickness" and isinstance(value, dict) and value:
+            check_keys(value, optional=material_names(detector))
+            return {material: _limits(own, material, 0.0, 0) for material, own in value.items()}
+        layers, most = len(detector.z) * (name in PER_LAYER), 360.0 if name == "stereo" else HUGE
+        return _limits(value, name, _LEAST.get(name, 1e-7), layers, most)
+
+    return {name: limits(name, value) for name, value in given.items()}
+
+
+def material_names(detector: Detector) -> list[str]:
+    return list(dict.fromkeys(material.name for material in detector.materials))
 
 
 def checked_constraints(given: Any, detector: Detector) -> dict[str, Any]:
-    """Each budget as [least, most], and the other numbers as they are."""
-    check_keys(given, optional=(*BUDGETS, "least_gap", *PRICES))
+    """Each budget as [least, most], and the other numbers and the functions as they are."""
+    known = (*BUDGETS, "efficiency", "least_gap", *PRICES)
+    own = [name for name, x in given.items() if callable(x)] if isinstance(given, dict) else []
+    check_keys(given, optional=(*known, *own))
     checked: dict[str, Any] = {}
     for name, value in given.items():
-        if name not in BUDGETS:
+        if callable(value) and name in known:
+            raise InputError(f"{name} takes numbers: give your function another name.")
+        if callable(value):
+            checked[name] = value
+        elif name == "efficiency":  # unlike the others, it is wanted high
+            checked[name] = _limits(value if np.ndim(value) else [value, 1], name, 0.0, 0, high=1.0)
+        elif name not in BUDGETS:
             checked[name] = number(value, name, low=1e-7 * (name == "width"))
         elif isinstance(value, list | tuple | np.ndarray):
             checked[name] = _limits(value, name, 0.0, 0, high=1e30)
         else:
             checked[name] = np.array([0.0, number(value, name, high=1e30)])
-        if name in BUDGETS and not checked[name][1]:
+        if name in (*BUDGETS, "efficiency") and not checked[name][1]:
             raise InputError(f"No detector has a {name} of 0: raise it.")
     for name in given.keys() & {"least_gap", "layer_cost"} if detector.is_bulk else ():
         raise InputError(f"A bulk has no layers: remove {name}.")

@@ -11,13 +11,14 @@ from jaxtrack.design.constraints import spending
 from jaxtrack.design.descent import Run
 from jaxtrack.design.performance import WORST_MOMENTUM, Sample
 from jaxtrack.design.polytope import Unmeetable
-from jaxtrack.design.problem import Problem
+from jaxtrack.design.problem import BREAKS, Problem
+from jaxtrack.design.repeats import repeated
 from jaxtrack.design.result import Candidate, Design, Search
-from jaxtrack.design.space import with_layers
 from jaxtrack.design.spec import Spec
 from jaxtrack.design.spec_file import read_spec
 from jaxtrack.errors import InputError, InputWarning
 from jaxtrack.physics.checks import count
+from jaxtrack.physics.models import get_model
 
 
 def optimise(
@@ -78,19 +79,20 @@ def optimise(
         curve = []
         for share in np.linspace(0, 1, tradeoff):
             ends = [problem.solve(point, share) for point in (run.point, next(problem.starts()))]
-            curve.append(_layout(spec, problem, min(ends, key=lambda r: r.history[-1]).point))
-    _warn_if_stopping(start.tracks, best.tracks)
+            end = ends[_winner([Search(0, one.history, one.outcome) for one in ends])]
+            curve.append(_layout(spec, problem, end.point))
+    _warn_if_stopping(spec, start.tracks, best.tracks)
     return Design(spec, start, best, tuple(searches), searches[winner], slopes, tuple(curve))
 
 
 def _problems(spec: Spec) -> list[Problem]:
     """One for each number of layers that can meet the constraints."""
     problems, refusals = [], {}
-    for layers in spec.layers or [len(spec.detector.z)]:
+    for start in [repeated(spec.detector, times) for times in spec.layers] or [spec.detector]:
         try:
-            problems.append(Problem(spec, with_layers(spec.detector, layers)))
+            problems.append(Problem(spec, start))
         except Unmeetable as error:
-            refusals[layers] = error
+            refusals[len(start.z)] = error
     if not problems:
         raise InputError(str(next(iter(refusals.values()))))
     for layers, refusal in refusals.items():
@@ -100,12 +102,12 @@ def _problems(spec: Spec) -> list[Problem]:
 
 def _as_given(spec: Spec) -> Problem:
     """To assess a starting stack whose number of layers is not among those to try."""
-    unbound = spec.replace(constraints={}, free={"thickness": [0, spec.detector.length]})
+    unbound = spec.replace(constraints={}, tied=None, free={"thickness": [0, spec.detector.length]})
     return Problem(unbound, spec.detector)
 
 
 def _layout(spec: Spec, problem: Problem, point: np.ndarray) -> Candidate:
-    objective, _, performance, tracks = problem.assess(point)
+    objective, _, performance, tracks, _ = problem.assess(point)
     detector = problem.space.detector(point)
     values = {name: problem.space.value(name, point) for name in spec.free}
     return Candidate(detector, objective, performance, values, spending(spec, detector), tracks)
@@ -117,6 +119,13 @@ def _winner(searches: list[Search]) -> int:
     if not np.isfinite(ends).any():
         raise InputError("The objective or its gradient is not finite at any start: check it.")
     ends = np.where(np.isfinite(ends), ends, np.inf)
+    broken = np.array([search.outcome.startswith(BREAKS) for search in searches])
+    if not np.isfinite(ends[~broken]).any():
+        names = searches[broken.argmax()].outcome.removeprefix(BREAKS)
+        raise InputError(
+            f"No search found a detector that meets {names}: loosen that, or free more."
+        )
+    ends[broken] = np.inf
     converged = np.array([search.outcome == "converged" for search in searches])
     return int(np.argmin(ends - 1e-5 * abs(ends.min()) * converged))
 
@@ -133,11 +142,13 @@ def _check_start(spec: Spec, start: Candidate) -> None:
         )
 
 
-def _warn_if_stopping(*samples: Sample) -> None:
+def _warn_if_stopping(spec: Spec, *samples: Sample) -> None:
     if any((tracks.stops & (tracks.share > 0)).any() for tracks in samples):
+        flaw = "Their bound leaves out straggling and is too good, and the search may stall"
+        flaw = "Their forecast is rough" if get_model(spec.model).tails else flaw
         warnings.warn(
-            "Some particles stop in the detector. Their bound leaves out straggling and is too"
-            " good, and the search may stall: raise the lowest momentum, or check by simulation.",
+            f"Some particles stop in the detector. {flaw}: raise the lowest momentum, or check by"
+            " simulation.",
             InputWarning,
             stacklevel=3,
         )

@@ -10,7 +10,7 @@ from jaxtrack.design.spec import Spec
 from jaxtrack.detector.geometry import Detector
 
 _ALIKE = 1e-3  # starts that end this close have found the same optimum
-_BUDGET_UNITS = {"length": " [cm]", "least_gap": " [cm]", "material": " [X0]", "cost": ""}
+_BUDGET_UNITS = {"length": " [cm]", "least_gap": " [cm]", "material": " [X0]", "mass": " [g/cm2]"}
 _ADVICE = {
     "out of steps": "the search ran out of steps. Raise steps",
     "stalled": "no step leads downhill, but a slope is left. The objective may not be smooth",
@@ -32,7 +32,8 @@ class Candidate:
     parameters : dict of array
         The free ones, in cm, degrees or bar.
     spending : dict of float
-        Its length and least gap in cm, its material in radiation lengths, and its cost.
+        Its length and least gap in cm, its material in radiation lengths, its mass in g/cm², and
+        its cost.
     """
 
     detector: Detector
@@ -130,26 +131,34 @@ class Design:
             lines.append("The start does better only because it breaks a limit or a constraint.")
         return "\n".join([*lines, self.verdict])
 
-    @staticmethod
-    def _figures(layout: Candidate) -> dict[str, str]:
-        momentum, angle, efficiency = layout.performance
-        figures = {
-            "objective": f"{layout.objective:.5g}",
-            "sigma_p / p": f"{momentum:.4g}",
-            "angle [mrad]": f"{1000 * angle:.4g}",
-            "efficiency": f"{efficiency:.3g}",
-            "hits": str(layout.detector.n_hits),
-        }
+    def _figures(self, layout: Candidate) -> dict[str, str]:
+        figures = {"objective": f"{layout.objective:.5g}"}
+        figures |= resolutions(layout.performance, self.spec.photons)
+        figures["efficiency"] = f"{layout.performance.efficiency:.3g}"
+        figures["hits"] = str(layout.detector.n_hits)
+        materials = np.array([material.name for material in layout.detector.materials])
         for name, values in layout.parameters.items():
             values = values[list(layout.detector.strips)] if name == "stereo" else values
-            ends = dict.fromkeys(
-                f"{round(float(end), 9):.4g}" for end in (values.min(), values.max())
-            )
-            figures[f"{name} [{unit_of(name)}]"] = " to ".join(ends)
+            if name == "thickness" and len(set(materials)) > 1:
+                figures |= {f"{x} [cm]": _values(values[materials == x]) for x in materials}
+            else:
+                figures[f"{name} [{unit_of(name)}]"] = _values(values)
         for name, spent in layout.spending.items():
-            figures[name + _BUDGET_UNITS[name]] = f"{round(spent, 9):.6g}"
+            figures[name + _BUDGET_UNITS.get(name, "")] = f"{round(spent, 9):.6g}"
         return figures
 
 
 def unit_of(parameter: str) -> str:
     return {"pressure": "bar", "stereo": "degree"}.get(parameter, "cm")
+
+
+def resolutions(performance: Performance, photons: bool) -> dict[str, str]:
+    """By the names that a report gives them."""
+    names = ("sigma_E / E", "68% radius [mrad]") if photons else ("sigma_p / p", "angle [mrad]")
+    return {names[0]: f"{performance.momentum:.4g}", names[1]: f"{1000 * performance.angle:.4g}"}
+
+
+def _values(values: np.ndarray) -> str:
+    """A few different ones in their order, or the range of many."""
+    each = list(dict.fromkeys(f"{round(float(x), 9):.4g}" for x in values.ravel()))
+    return ", ".join(each) if len(each) < 4 else f"{min(each, key=float)} to {max(each, key=float)}"

@@ -104,22 +104,3 @@ class Space:
         if start.strips:
             leaves["stereo"] = point[self.place["stereo"]]
         return leaves | {"z": z, "thickness": point[self.place["thickness"]]}
-
-
-def with_layers(stack: Detector, layers: int) -> Detector:
-    """This many even layers, with the same length, matter and mean errors. Strips take turns."""
-    if layers == len(stack.z):
-        return stack
-    thickness = stack.thickness.sum() / layers
-    return stack.replace(
-        z=stack.z[0] + np.linspace(0, stack.length - thickness, layers),
-        thickness=thickness,
-        materials=stack.materials[:1] * layers,
-        active=[True] * layers,
-        sigma=stack.sigma.mean(0, keepdims=True),
-        strips=np.resize(stack.strips, layers) if stack.strips else (),
-        stereo=np.resize(stack.stereo, layers) if stack.strips else None,
-        sigma_slope=None if stack.sigma_slope is None else stack.sigma_slope.mean(),
-        shift=None,
-        rotation=None,
-    )

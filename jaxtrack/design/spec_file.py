@@ -44,7 +44,7 @@ def read_spec(path: str | os.PathLike[str]) -> Spec:
         if "detector" not in table and table.keys() & {"material", "sigma", "pitch"}:
             raise InputError('This is a detector: name it in a specification, as detector = "...".')
         check_keys(table, required=("detector", "momentum", "free"), optional=(*_KEYS, "format"))
-        for heading in ("detector", "free", "constraints"):
+        for heading in ("detector", "free", "tied", "constraints"):
             _refuse_misplaced(table.get(heading), heading)
         given = {key: value for key, value in table.items() if key != "format"}
         given["detector"] = _detector(table["detector"], path)

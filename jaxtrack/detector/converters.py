@@ -18,14 +18,20 @@ class Slabs(NamedTuple):
         material: an index into `materials_of(detector)`.
         depth, thickness: in cm along z, from the detector's face.
         matter: the thickness at the material's own density.
-        next_hit: in a stack, the number of active layers ahead of a vertex in this slab.
+        layer, next_hit: in a stack, the layer that it is or follows, and the number of active layers ahead of a vertex in this slab.
     """
 
     material: np.ndarray
     depth: Any
     thickness: Any
     matter: Any
+    layer: np.ndarray
     next_hit: np.ndarray
+
+    def paths(self, detector: Detector, crossed: np.ndarray) -> Any:
+        """(materials, ...) cm along z, through the slabs that (..., slabs) marks."""
+        kinds = range(len(materials_of(detector)))
+        return np.stack([crossed * (self.material == kind) for kind in kinds]) @ self.matter
 
 
 def slabs_of(detector: Detector, slices: int = 1) -> Slabs:
@@ -33,7 +39,7 @@ def slabs_of(detector: Detector, slices: int = 1) -> Slabs:
     if detector.is_bulk:
         index, thickness = np.arange(slices), np.ones(slices) * detector.length / slices
         matter = thickness * detector.density_scale
-        return Slabs(0 * index, index * thickness, thickness, matter, 0 * index)
+        return Slabs(0 * index, index * thickness, thickness, matter, 0 * index, 0 * index)
     materials, last = materials_of(detector), len(detector.materials) - 1
     rows = np.arange(0, 2 * last + 1, 2 if detector.medium is None else 1)
     layer, is_gap = rows // 2, rows % 2 == 1
@@ -44,7 +50,19 @@ def slabs_of(detector: Detector, slices: int = 1) -> Slabs:
         depth=z - detector.z[0] + own * is_gap,
         thickness=own * ~is_gap + gap * is_gap,
         matter=own * ~is_gap + gap * is_gap * detector.density_scale,
+        layer=layer,
         next_hit=np.cumsum(detector.active)[layer],
+    )
+
+
+def useful_slabs(detector: Detector, hits: Any, least_hits: int, slices: int = 1) -> Slabs:
+    """Those from which a track can make `least_hits` of the detector's `hits`."""
+    slabs = slabs_of(detector, slices)
+    if not detector.is_bulk:
+        return Slabs(*(x[: (slabs.next_hit <= hits - least_hits).sum()] for x in slabs))
+    share = (hits - least_hits + 1) * detector.pitch / detector.length
+    return slabs._replace(
+        **{x: share * getattr(slabs, x) for x in ("depth", "thickness", "matter")}
     )
 
 

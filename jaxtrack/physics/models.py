@@ -50,6 +50,13 @@ MOLIERE = Model("moliere", straggling=True, tails=mixture)
 MODELS = {model.name: model for model in (PAPER, GAUSSIAN, MOLIERE)}
 
 
+class _Unsaid(str):
+    """A default that can be told from the same word, when a caller says it."""
+
+
+UNSAID = _Unsaid("gaussian")  # for tracks. Photons have "moliere" by default
+
+
 def get_model(model: Any) -> Model:
     """The model of this name."""
     if isinstance(model, Model):

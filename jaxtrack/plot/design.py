@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxtrack.design.check import Check
-from jaxtrack.design.result import Candidate, Design, unit_of
+from jaxtrack.design.result import Candidate, Design, resolutions, unit_of
 from jaxtrack.errors import InputError
 from jaxtrack.io.atomic import atomic_path, check_destination
 from jaxtrack.io.source import PathLike
@@ -204,4 +204,8 @@ def _tradeoff(axes: Axes, design: Design) -> None:
     ):
         momentum, angle, _ = np.array([layout.performance for layout in layouts]).T
         axes.plot(1000 * angle, momentum, style, color=colour, label=name)
-    label(axes, "angle [mrad]", r"$\sigma_p / p$", title="trade-off")
+    label(
+        axes,
+        *list(resolutions(design.best.performance, design.spec.photons))[::-1],
+        title="trade-off",
+    )

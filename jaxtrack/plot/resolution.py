@@ -26,3 +26,25 @@ def plot_resolution(table: Mapping[str, np.ndarray], *, title: str = "") -> Figu
         label(axes, "p [MeV/c]", name, log="xy" if wide else "x")
     figure.suptitle(plain(title), fontsize="medium")
     return figure
+
+
+def plot_photons(table: Mapping[str, np.ndarray], *, title: str = "") -> Figure:
+    """Draw those columns for photons, with a curve for each angle."""
+    figure, panels = new_figure(1, 3, panel=(3.6, 3.2))
+    curves = (
+        ("sigma_energy_over_energy", 100, r"$\sigma_E / E$ [%]", "xy"),
+        ("containment_68", 180 / np.pi, "68% radius [degrees]", "xy"),
+        ("efficiency", 100, "converted, and useful (dashed) [%]", "x"),
+    )
+    for axes, (column, scale, name, log) in zip(panels, curves, strict=True):
+        for angle in np.unique(table["angle"]):
+            rows = np.flatnonzero(table["angle"] == angle)
+            rows = rows[np.argsort(table["energy"][rows])]
+            energy, legend = table["energy"][rows], f"at {np.degrees(angle):.3g}°"
+            (line,) = axes.plot(energy, scale * table[column][rows], ".-", label=legend)
+            if column == "efficiency":
+                useful = scale * table["useful_efficiency"][rows]
+                axes.plot(energy, useful, "--", color=line.get_color())
+        label(axes, "photon energy [MeV]", name, log=log)
+    figure.suptitle(plain(title), fontsize="medium")
+    return figure

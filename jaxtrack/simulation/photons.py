@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtrack.detector.converters import conversions, slabs_of
+from jaxtrack.detector.converters import conversions, useful_slabs
 from jaxtrack.detector.crossing import materials_of
 from jaxtrack.detector.geometry import Detector
 from jaxtrack.errors import InputError
@@ -60,12 +60,8 @@ def _vertices(
     detector: Detector, energy: np.ndarray, cosine: np.ndarray, least_hits: int, uniform: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The depth of each, and the charge of the atoms there."""
-    slabs = slabs_of(detector)
-    if detector.is_bulk:
-        share = (detector.n_hits - least_hits + 1) * detector.pitch / detector.length
-        slabs = slabs._replace(thickness=slabs.thickness * share, matter=slabs.matter * share)
+    slabs = useful_slabs(detector, detector.n_hits, least_hits)
     chance, paths = conversions(detector, slabs, energy, cosine)
-    chance = chance * (slabs.next_hit <= detector.n_hits - least_hits)
     if not chance.any():
         raise InputError("Photons meet no matter ahead of the hits: give the detector some.")
     slab = _drawn(chance, uniform[0])

@@ -8,6 +8,7 @@ from jaxtrack.theory.bounds import resolution
 from jaxtrack.theory.gaussian import Resolution
 from jaxtrack.theory.homogeneous import covariance_along_track, homogeneous_covariance
 from jaxtrack.theory.observed import observed_information
+from jaxtrack.theory.photons import PhotonResolution
 from jaxtrack.theory.ranges import csda_range, momentum_from_range
 from jaxtrack.theory.segmented import (
     alpha,
@@ -27,6 +28,7 @@ from jaxtrack.theory.uniform import (
 )
 
 __all__ = [
+    "PhotonResolution",
     "Resolution",
     "SimulatedResolution",
     "alpha",

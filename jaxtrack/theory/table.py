@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from jaxtrack.detector.presets import DetectorLike, get_detector
 from jaxtrack.errors import InputError, InputWarning
-from jaxtrack.physics.checks import checked_momentum
+from jaxtrack.physics.checks import checked_momentum, numbers
+from jaxtrack.physics.particles import is_photon
 from jaxtrack.theory.bounds import resolution
 from jaxtrack.theory.tails import SimulatedResolution
 from jaxtrack.theory.uniform import heuristic_resolution, scales
@@ -29,7 +30,7 @@ def resolution_table(
     views : {2, 1}
         1 measures x alone.
     **options
-        Those of `resolution`, with one `angle` and one `first_layer`.
+        Those of `resolution`, with one `angle` and one `first_layer`. Photons may have several angles.
 
     Returns
     -------
@@ -37,7 +38,8 @@ def resolution_table(
         `p`; the bound `sigma_p_over_p`; `sigma_position` in cm and `sigma_angle` in rad, in the x
         view; and the paper's `heuristic`, `x` and `u`, for a track along z through the whole
         detector. "moliere" adds `error`, the Monte Carlo error of the bound, and leaves position
-        and angle those of Gaussian scattering.
+        and angle those of Gaussian scattering. For photons it has a row for each `angle` and
+        `energy`, with the fields of `PhotonResolution`.
 
     Examples
     --------
@@ -49,6 +51,8 @@ def resolution_table(
     detector, p = get_detector(detector), np.atleast_1d(checked_momentum(momentum))  # type: ignore[arg-type]
     if p.ndim > 1 or not len(p):
         raise InputError("Give one momentum, or a flat list of them.")
+    if is_photon(options.get("particle")):
+        return _of_photons(detector, p, views=views, **options)
     if np.ndim(options.get("angle", 0)) or np.ndim(options.get("first_layer", 0)):
         raise InputError("A table is for one angle and one first layer: use resolution for more.")
     with jax.enable_x64(True):
@@ -81,3 +85,13 @@ def resolution_table(
     columns |= {"sigma_position": best.sigma_position[:, 0], "sigma_angle": best.sigma_angle[:, 0]}
     columns |= {"x": x, "u": u}
     return {name: np.array(column) for name, column in (columns | simulated).items()}
+
+
+def _of_photons(
+    detector: DetectorLike, energy: np.ndarray, angle: ArrayLike = 0.0, **options: Any
+) -> dict[str, np.ndarray]:
+    angles = numbers(angle, "The angle in rad", low=-np.pi)
+    energies, angles = (x.ravel() for x in np.meshgrid(energy, angles))
+    with jax.enable_x64(True):
+        found = jax.device_get(resolution(detector, energies, angle=angles, **options))
+    return {"energy": energies, "angle": angles} | found._asdict()
