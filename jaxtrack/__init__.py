@@ -19,6 +19,7 @@ _PUBLIC = {
     "examine": "fitting.examine",
     "estimate_momentum": "inference.single_track",
     "log_likelihood": "inference.single_track",
+    "log_marginal_likelihood": "inference.single_track",
     "InputError": "errors",
     "InputWarning": "errors",
     "Tracks": "tracks.container",
@@ -47,6 +48,7 @@ if TYPE_CHECKING:  # what editors and type checkers see instead
     from jaxtrack.fitting.result import Fit as Fit
     from jaxtrack.inference.single_track import estimate_momentum as estimate_momentum
     from jaxtrack.inference.single_track import log_likelihood as log_likelihood
+    from jaxtrack.inference.single_track import log_marginal_likelihood as log_marginal_likelihood
     from jaxtrack.io import read as read
     from jaxtrack.physics.materials import Material as Material
     from jaxtrack.runtime.cache import enable_cache as enable_cache

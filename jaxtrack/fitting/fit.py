@@ -20,6 +20,7 @@ from jaxtrack.fitting.summary import Summary
 from jaxtrack.inference.derivatives import CAUSES
 from jaxtrack.inference.estimator import Estimate
 from jaxtrack.inference.setup import Prior
+from jaxtrack.physics.checks import is_traced
 from jaxtrack.runtime.devices import cores, find_devices, in_threads
 from jaxtrack.runtime.estimating import cleaned
 from jaxtrack.runtime.running import TRIALS, Runner
@@ -128,6 +129,11 @@ def fit(
     >>> print(f"{covered.mean():.1f}")
     0.7
     """
+    if is_traced(tracks, detector, sigma):
+        raise InputError(
+            "jt.fit runs on the host, and not under jax.jit, vmap or grad:"
+            " use jt.estimate_momentum there, with jax.vmap for many tracks."
+        )
     given = as_tracks(tracks, columns=columns, units=units)
     settings = settings_for(
         lambda: given,

@@ -13,7 +13,7 @@ from jaxtrack.inference.setup import Hypothesis, Options, Setup
 from jaxtrack.inference.status import Status
 from jaxtrack.measurements.bunches import Survey, is_shuffled, survey
 from jaxtrack.measurements.cells import Cells, cells_of
-from jaxtrack.measurements.hits import SMALLEST_ERROR, FlatHits, Hits, RawHits
+from jaxtrack.measurements.hits import SMALLEST_ERROR, FlatHits, Hits, RawHits, corrected
 from jaxtrack.measurements.joins import joined_hits
 from jaxtrack.measurements.path import Path
 from jaxtrack.measurements.rows import Rows, compacted, taken
@@ -155,7 +155,8 @@ def _through_cells(
 
     # The track reaches beyond the middles of its end cells, to its first and last good hits.
     found = found._replace(cells=cells, joined=joined)
-    hits = _Placed(flat, detector, options.views).at(found.span()).position
+    ends = _Placed(flat, detector, options.views).at(found.span())
+    hits = ends.position if ends.correction is None else added(ends.position, ends.correction[:3])
     middles = found.hits.values.position[jnp.array([0, -1])]
     along = zip(hits, middles.swapaxes(0, 1), found.ends.tangent, strict=True)
     overhang = sum((hit - middle) * way[:, 0] for hit, middle, way in along)
@@ -167,7 +168,7 @@ def _through_cells(
 
 def _joined(options: Options, setup: Setup, hits: FlatHits, usual: Survey, leaves: Array) -> Array:
     """An electron's own track has too many kinks to tell, and smoothing has rounded them off."""
-    if not options.model.tails:
+    if options.whole or not options.model.tails:
         return jnp.zeros((2, len(hits.n)), hits.n.dtype)
     placed: Any = _Placed(hits, setup.detector, options.views)
     backward = setup.hypotheses.backward
@@ -191,11 +192,13 @@ def single_hits(
     status = jnp.full_like(raw.n, Status.ok)
     if detector.is_bulk:
         position, sigma, module, segment, *_ = raw.values
+        position, scale = corrected(position, raw.values.correction)
         shift, module = _module_shifts(detector, module)
         position = position if shift is None else position + jnp.stack(shift, 1)
         sigma = jnp.asarray(detector.sigma)[None, :, None] if sigma is None else sigma
         segment = module if segment is None else segment
-        hits = Rows(Hits(position, sigma**2 + SMALLEST_ERROR**2, segment=segment), raw.n)
+        variance = sigma**2 + SMALLEST_ERROR**2
+        hits = Rows(Hits(position, variance, segment=segment, scale=scale), raw.n)
     else:
         raw = Rows(raw.values._replace(position=_in_view(options, raw.values.position)), raw.n)
         hits, off_plane, out_of_order = stack_hits(
@@ -245,13 +248,17 @@ def _followed(options: Options, setup: Setup, points: Rows[Hits], status: Array)
 
     members = points.values.members
     kept = points.real if members is None else points.real & (members > 0)
-    shapes = jax.eval_shape(unrolled, (detector, still, kept))[0]
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-    start = 0, True, kept, kept & False, status < 0, status < 0, blank
-    end = jax.lax.while_loop(lambda carry: carry[1], attempt, start)
-    _, _, kept, _, cut_short, doubles_back, result = end
-    arguments = setup.detector, points, kept
-    path, hits, ends = with_derivatives_of(lambda x: unrolled(x)[0], arguments, result)
+    if options.whole:
+        (path, hits, ends), (_, turns_back) = unrolled((setup.detector, points, kept))
+        cut_short, doubles_back = status < 0, turns_back.any(0) & (status == Status.ok)
+    else:
+        shapes = jax.eval_shape(unrolled, (detector, still, kept))[0]
+        blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        start = 0, True, kept, kept & False, status < 0, status < 0, blank
+        end = jax.lax.while_loop(lambda carry: carry[1], attempt, start)
+        _, _, kept, _, cut_short, doubles_back, result = end
+        arguments = setup.detector, points, kept
+        path, hits, ends = with_derivatives_of(lambda x: unrolled(x)[0], arguments, result)
     status = jnp.where(doubles_back, int(Status.out_of_order), status)
     status = jnp.where((status == Status.ok) & _has_too_few(hits), int(Status.too_few_hits), status)
     return Prepared(path, status, points, kept, hits, ends, cut_short)

@@ -36,6 +36,7 @@ class Options:
         correlated: whether the errors of those points correlate from one to the next.
         isotropic: whether they are the same all round, so that the views share a covariance.
         coupled: whether strips or long pixels make the filter follow both views together.
+        whole: leave out no end of a track, and mend none that doubles back.
         with_range: whether any track may be said to stop.
         both_directions: whether each particle has two hypotheses, forward and then backward.
         beam: whether to give each track's curve too, as `beam_curves` does.
@@ -53,6 +54,7 @@ class Options:
     coupled: bool = False
     paraxial: bool = False
     bunching: bool = False
+    whole: bool = False
     with_range: bool = False
     both_directions: bool = False
     beam: bool = False

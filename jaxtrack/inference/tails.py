@@ -6,6 +6,7 @@ A hard kick of each size, a bad point and a sideways step are the events of one 
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -49,9 +50,17 @@ class WithTails(NamedTuple):
 
 
 def with_tails(
-    options: Options, posterior: Posterior, log_p: Array, *, faults: bool = True
+    options: Options,
+    posterior: Posterior,
+    log_p: Array,
+    *,
+    faults: bool = True,
+    reversible: bool = True,
 ) -> WithTails:
-    """Against the momentum at the last hit. Without `faults`, only hard kicks can happen."""
+    """Against the momentum at the last hit. Without `faults`, only hard kicks can happen.
+
+    A pass that is never differentiated need not be `reversible`.
+    """
     (path, slowing), mixture = posterior, options.model.tails
     assert mixture is not None and path.stated is not None
     momentum, mass = slowing.by_step(jnp.exp(log_p))[0], slowing.tables[0].mass
@@ -137,11 +146,22 @@ def with_tails(
         fourth = valid * share * (calm / (matter + 1e-20) / at_end) ** 4
         return bank.Events(chance, release, step, fourth[0, 0], doubted)
 
-    longest = len(path.length) if options.differentiable else steps.max().astype(jnp.int32)
-    value, constant, fourths = bank.log_likelihood(space, events, longest)
+    longest, room = steps.max().astype(jnp.int32), None
+    if options.differentiable:
+        longest, room = _longest_of_all(longest), len(path.length) if reversible else None
+    value, constant, fourths = bank.log_likelihood(space, events, longest, room)
     # This mean of s gives most weight to the steps that change most with log_p.
     visible = jnp.sqrt(jnp.sqrt(fourths + 1e-30)) * at_end * path.thickness_scale()
     return WithTails(value, constant, _CENTRING * log(1 + visible / FIRST_MODE**4))
+
+
+@jax.custom_batching.custom_vmap
+def _longest_of_all(steps: Array) -> Array:
+    """Under a caller's `vmap`, of all its tracks. They then share one loop, which can end early."""
+    return steps
+
+
+_longest_of_all.def_vmap(lambda _, __, steps: (_longest_of_all(steps.max(0)), False))
 
 
 def usual_strength(options: Options, posterior: Posterior, log_p: Array) -> Array:

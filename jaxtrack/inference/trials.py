@@ -44,9 +44,9 @@ class Scale(NamedTuple):
     def of(cls, posterior: Posterior) -> "Scale":
         path, slowing = jax.lax.stop_gradient(posterior)
         low, high = posterior.limits()
-        ends = zip(slowing.tables, slowing.total / path.valid.sum(0), strict=True)
-        slow = jnp.log(jnp.stack([table.momentum(step) for table, step in ends]).max(0))
-        slow = rounded_to(slow, 1 / 4)
+        ends = zip(slowing.tables, slowing.total / path.valid.sum(0), strict=False)
+        stopping = [table.momentum(step) for table, step in ends]
+        slow = rounded_to(jnp.log(jnp.stack(stopping).max(0)) if stopping else low, 1 / 4)
         fast = jnp.maximum(high - 2 * np.log(_LEVELS_OFF / THINNEST).item(), slow + 1)
         return cls(jnp.stack([low, high]), jnp.exp(2 * slow), jnp.exp(2 * fast))
 

@@ -11,6 +11,7 @@ the weights, as one scatter bends them both.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -52,9 +53,9 @@ class Weighed(NamedTuple):
 
 
 def log_likelihood(
-    start: StateSpace, events: Callable[[Any], Events], steps: int | Array
+    start: StateSpace, events: Callable[[Any], Events], steps: int | Array, room: int | None = None
 ) -> Weighed:
-    """Of the first `steps` steps, which must be a Python number for reverse-mode differentiation.
+    """Of the first `steps` steps. Reverse mode needs a `room` that they never exceed.
 
     `start` gives the prior and the first site, and `events` takes a step's index.
     """
@@ -84,7 +85,14 @@ def log_likelihood(
         sums = added(sums, 1, *evidence)
         belief, *evidence = _reweighted(belief, step.measurements, innovations)
         sums = added(sums, step.real, *evidence)
-    value, constant, tally = jax.lax.fori_loop(1, steps, visit, (states, belief, sums))[2]
+
+    # Reverse mode would store hundreds of arrays for each step, and is faster if it redoes them.
+    @partial(jax.checkpoint, prevent_cse=False)
+    def if_needed(index: Any, carry: Any) -> Any:
+        return jax.lax.cond(index < steps, visit, lambda _, same: same, index, carry)
+
+    end, body = (steps, visit) if room is None else (room, if_needed)
+    value, constant, tally = jax.lax.fori_loop(1, end, body, (states, belief, sums))[2]
     return Weighed(value[0, 0], constant[0, 0], tally)
 
 

@@ -75,6 +75,7 @@ class Bunches(NamedTuple):
         scatter: the weighted sum of their squared distances from a line through the mean.
         variance: of the mean along each axis, if the hits have their own errors.
         before, after: the square of any gap in its first half, and in its second.
+        correction: the weighted sum of the hits' own, if they have any.
     """
 
     origin: Vector
@@ -87,6 +88,7 @@ class Bunches(NamedTuple):
     before: Array
     after: Array
     tally: Tally
+    correction: Vector | None
 
 
 def survey(hits: FlatHits, views: int, dtype: Any) -> Survey:
@@ -150,7 +152,7 @@ def bunches(
     # An end hit that strays would turn every chord there.
     origin, dtype = hits.at(jnp.clip(first, 1, hits.n - 2)).position, sigma.dtype
     way = computed_once(lambda: _way(origin, dtype))
-    stray_above = _STRAY * usual.variance
+    stray_above, is_corrected = _STRAY * usual.variance, hits.values.correction is not None
     # Scattering may turn a sparse track by half a radian at a hit, and its hits may be uneven.
     turn, slack = (usual.pitch / 2) ** 2, GAP * usual.pitch + 6 * jnp.sqrt(2 * usual.variance)
 
@@ -179,6 +181,8 @@ def bunches(
         weight, across = good.astype(dtype) / own, cross(here[0], way)
         errors = None if here[1] is None else scaled(weight**2, here[1])
         terms = good.astype(dtype), weight, scaled(weight, here[0]), weight * dot(across, across)
+        correction = hits.at(index).correction if is_corrected else None
+        correction = correction and scaled(weight, correction)
 
         tested = inside & ~filled & (index > 1) & (index < hits.n - 2)
         far = tuple(x + 2 * y + z for x, y, z in zip(left[0], middle[0], right[0], strict=True))
@@ -193,21 +197,25 @@ def bunches(
             tally.near + jnp.where(tested, near, 0),
             tally.far + jnp.where(tested, _weighed(far, tuple(sigma**2), behind, here, ahead), 0),
         )
-        return ((before, here, after, ahead), (middle, right), tally), (*terms, errors), gap
+        carry = (before, here, after, ahead), (middle, right), tally
+        return carry, (*terms, errors, correction), gap
 
     window = computed_once(lambda: tuple(hit(j) for j in range(-2, 2)))
     none, zero = jnp.zeros(size.shape, jnp.int32), jnp.zeros(size.shape, dtype)
     tally = Tally(none, first, first, none, none, zero, zero)
     start = window, (bend(*window[:3]), bend(*window[1:])), tally
     nothing = zero, zero, (zero,) * 3, zero, None if hits.values.sigma is None else (zero,) * 3
-    (*_, tally), sums, before, after = longer_side(visit, start, nothing, size, most)
-    count, weight, total, squares, errors = sums
+    unmoved = (zero,) * 4 if is_corrected else None
+    (*_, tally), sums, before, after = longer_side(visit, start, (*nothing, unmoved), size, most)
+    count, weight, total, squares, errors, correction = sums
     inverse = 1 / (weight + 1e-12)
     mean = scaled(inverse, total)
     off = cross(mean, way)
     scatter = jnp.maximum(squares - weight * dot(off, off), 0)
     variance = None if errors is None else scaled(inverse**2 * usual.stated, errors)
-    return Bunches(origin, mean, way, count, weight, scatter, variance, before, after, tally)
+    return Bunches(
+        origin, mean, way, count, weight, scatter, variance, before, after, tally, correction
+    )
 
 
 def longer_side(

@@ -24,7 +24,7 @@ from jaxtrack.measurements.bunches import (
     bunches,
     longer_side,
 )
-from jaxtrack.measurements.hits import SMALLEST_ERROR, FlatHits, Hits
+from jaxtrack.measurements.hits import SMALLEST_ERROR, FlatHits, Hits, corrected
 from jaxtrack.measurements.rows import Rows, taken
 from jaxtrack.measurements.scatter import Scatter, correlated, excess_of, scatter_of
 from jaxtrack.measurements.smoothing import is_raw, sharpened
@@ -85,11 +85,14 @@ def cells_of(
     division = computed_once(lambda: _division(hits.n, usual, detector, scattering, room))
     (n_cells, per_cell, ramp, dense), wide = division, hits.values.position.dtype
     n_bunches = n_cells * per_cell
-    edges = computed_once(lambda: _edges(hits.n, n_bunches, ramp, BUNCHES_IN_A_CELL * room, wide))
+    places = needed = BUNCHES_IN_A_CELL * room
+    if longest is not None:  # cells are divided only into bunches of three hits or more
+        needed = min(places, max(room, longest // (_BUNCH_HITS - 1)) + 4)
+    edges = computed_once(lambda: _edges(hits.n, n_bunches, ramp, needed, wide))
     most_hits: Any = jnp.diff(edges, axis=0).max()
     most_bunches: Any = per_cell.max()
     if longest is not None:
-        most_hits = max(3 * _BUNCH_HITS, -(-3 * longest // len(edges))) + 1
+        most_hits = max(3 * _BUNCH_HITS, -(-3 * longest // (places + 1))) + 1
         most_hits = min(most_hits, longest // (_FEWEST_LONG_CELLS - 3) + 2)
         most_bunches = min(_MOST_BUNCHES, longest // (_BUNCH_HITS * _FEWEST_LONG_CELLS) + 1)
     sigma = jnp.sqrt(jnp.asarray(detector.sigma) ** 2 + SMALLEST_ERROR**2)
@@ -136,7 +139,8 @@ def _means(
     origin = computed_once(lambda: taken(found.origin, first))
     weight = found.weight * weights
     own = (weights * weight,) if found.variance is None else scaled(weight**2, found.variance)
-    terms = found.hits, weight, weight**2 * excess, own
+    moves = () if found.correction is None else scaled(weights, found.correction)
+    terms = found.hits, weight, weight**2 * excess, own, moves
     gaps = jnp.maximum(found.before, pad(found.after[:-1], 1, 0))
     each = computed_once(lambda: (added(found.origin, found.mean), terms, gaps, found.tally[:3]))
 
@@ -148,15 +152,18 @@ def _means(
         return carry, (*terms, scaled(terms[1], difference(position, origin, weight.dtype))), gap
 
     zero, none = jnp.zeros(first.shape, weight.dtype), jnp.zeros(first.shape, jnp.int32)
-    nothing = zero, zero, zero, (zero,) * len(own), (zero,) * 3
+    nothing = zero, zero, zero, (zero,) * len(own), (zero,) * len(moves), (zero,) * 3
     (good, *ends), sums, before, after = longer_side(visit, (none,) * 3, nothing, per_cell, most)
-    count, weight, excess, own, total = sums
+    count, weight, excess, own, moves, total = sums
     inverse = 1 / (weight + 1e-12)
+    correction = jnp.stack(scaled(inverse, moves), 1) if moves else None
+    position, scale = corrected(jnp.stack(added(origin, scaled(inverse, total)), 1), correction)
     points = Hits(
-        jnp.stack(added(origin, scaled(inverse, total)), 1),
+        position,
         (excess * inverse**2)[:, None],
         count=jnp.maximum(count, 1),
         gap=jnp.maximum(before, pad(after[:-1], 1, 0)),
+        scale=scale,
         members=jnp.where(weight > 0, good, 0).astype(weight.dtype),
     )
     return points, jnp.stack(scaled(inverse**2, own), 1), jnp.stack(ends, 1)

@@ -22,6 +22,7 @@ class RawHits(NamedTuple):
         segment: a number that changes at breaks which are known already.
         u, slopes: the coordinate of a stereo strip, and tx and ty.
         layer: of a stack, where z does not tell it.
+        correction: from `correction_of`. Cells are formed from the hits as they were measured.
     """
 
     position: Float[Array, "hits 3 tracks"]
@@ -31,6 +32,7 @@ class RawHits(NamedTuple):
     u: Float[Array, "hits tracks"] | None = None
     slopes: Float[Array, "hits 2 tracks"] | None = None
     layer: Int[Array, "hits tracks"] | None = None
+    correction: Float[Array, "hits 4 tracks"] | None = None
 
 
 class FlatHits(NamedTuple):
@@ -75,7 +77,7 @@ class Hits(NamedTuple):
         count: if the points are cells, the hits in each. `variance` is then that of their mean.
         gap: if they are cells, the length of any gap in the hits before each.
         segment: a number that changes at each break, where the track's points step aside.
-        scale: a factor on `variance`, for stretches that are worse than the rest.
+        scale: a factor on `variance`, for stretches that are worse than the rest, or corrected.
         members: how many of the track's hits each point stands for, if not one.
         axis, measured: if the views are coupled, the cosine and the sine of a hit's first
             coordinate, and 1 for each of its two that it measures. `variance` is then along those.
@@ -96,3 +98,10 @@ class Hits(NamedTuple):
     slopes: Float[Array, "hits 2 tracks"] | None = None
     has_slopes: Float[Array, "hits tracks"] | None = None
     layer_z: Float[Array, "hits tracks"] | None = None
+
+
+def corrected(position: Array, correction: Array | None) -> tuple[Array, Array | None]:
+    """The positions, and the `scale` of their `Hits`."""
+    if correction is None:
+        return position, None
+    return position + correction[:, :3], jnp.exp(correction[:, 3])

@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Bool
 
 from jaxtrack.detector.geometry import Detector
-from jaxtrack.measurements.hits import SMALLEST_ERROR, Hits, RawHits
+from jaxtrack.measurements.hits import SMALLEST_ERROR, Hits, RawHits, corrected
 from jaxtrack.measurements.layers import find_layers, named_layers
 from jaxtrack.measurements.rows import Rows, compacted
 from jaxtrack.numerics import choose, shortcut
@@ -45,7 +45,8 @@ def stack_hits(raw: Rows[RawHits], detector: Detector, *, views: int, coupled: b
     if coupled:
         hits = _coordinates(given, detector, layer)
     else:
-        hits = Hits(given.position, _errors(given, detector, layer) ** 2, layer)
+        position, scale = corrected(given.position, given.correction)
+        hits = Hits(position, _errors(given, detector, layer) ** 2, layer, scale=scale)
     if given.slopes is not None and detector.sigma_slope is not None:
         known = jnp.isfinite(given.slopes[:, :views]).all(1) & (detector.sigma_slope[layer] > 0)
         wanted = known[:, None] & (np.arange(2)[:, None] < views)
@@ -132,6 +133,7 @@ def _one_for_each_layer(rows: Rows[Hits]) -> tuple[Rows[Hits], Array]:
             mean[:, :3],
             own + jnp.concatenate([spread, 0 * one], 1),
             hits.layer,
+            scale=hits.scale,
             members=total[:, 2],
             measured=None if hits.measured is None else some[:, :2],
             slopes=None if hits.slopes is None else mean[:, 6:],
