@@ -30,7 +30,8 @@ class _Angles(click.types.FloatParamType):
     """A number, or several with commas between them."""
 
     def convert(self, value: Any, param: Any, ctx: Any) -> Any:
-        each = [click.FLOAT.convert(part, param, ctx) for part in str(value).split(",")]
+        parts: list[Any] = str(value).split(",")
+        each = [click.FLOAT.convert(part, param, ctx) for part in parts]
         return each if len(each) > 1 else each[0]
 
 

@@ -20,7 +20,8 @@ class Check:
     ----------
     predicted, measured, error : dict of float
         By name: "momentum", "angle" and, unless it is the user's own, "objective". Photons have
-        "energy", "angle" and "sensitivity". The error is statistical. The last two are NaN if too many tracks gave no answer.
+        "energy", "angle" and "sensitivity". The error is statistical. The last two are NaN if too
+        many tracks gave no answer.
     start, best : Performance
         The resolutions that were measured.
     tracks : int
@@ -60,9 +61,9 @@ class Check:
             found = f"{measured:.3f} +- {error:.3f}  {word}"
             found = found if np.isfinite(measured + error) else "none: too many tracks have no fit"
             lines.append(f"{name:11}  {predicted:9.3f}  {found}")
-        for name, found in (("start", self.start), ("best", self.best)):
-            figures = resolutions(found, photons)
-            figures |= {"efficiency": f"{found.efficiency:.3g}"} if photons else {}
+        for name, one in (("start", self.start), ("best", self.best)):
+            figures = resolutions(one, photons)
+            figures |= {"efficiency": f"{one.efficiency:.3g}"} if photons else {}
             lines.append(f"Measured, {name}: " + ", ".join(map(" ".join, figures.items())))
         return "\n".join(lines)
 

@@ -132,7 +132,7 @@ def radiation_lengths(detector: Detector) -> np.ndarray:
 
 
 def _vertices(spec: Spec, detector: Detector, hits: Array, most_hits: int) -> tuple[Any, Array]:
-    """The first layer, or in a bulk the first of `most_hits`, of each kind of track, and its share."""
+    """Each kind of track's first layer, or in a bulk its first of `most_hits`, and its share."""
     if detector.is_bulk:
         fewer = jnp.floor(hits)
         first = jnp.maximum(most_hits - fewer - jnp.arange(2), 0)
@@ -145,7 +145,7 @@ def _vertices(spec: Spec, detector: Detector, hits: Array, most_hits: int) -> tu
 
 
 def _paths(detector: Detector, first: Any, hits: int, angle: np.ndarray) -> tuple[Array, Array]:
-    """(materials, vertices, angles, 1) cm from a layer's face to the first hit, and on to the last."""
+    """(materials, vertices, angles, 1) cm from a vertex to the first hit, and on to the last."""
     if detector.is_bulk:
         along = (hits - 1 - first) * detector.pitch * detector.density_scale
         along = along[None, :, None, None] * np.ones((len(angle), 1))

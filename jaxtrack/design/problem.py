@@ -23,8 +23,11 @@ from jaxtrack.runtime.xla import quick_compilation
 MOST_HITS = 100_000
 BREAKS = "breaks "  # begins the outcome of a search that could not meet a margin
 _SCATTER = 0.5  # of the random starts, in changes of a natural size
-_ROUNDS = 12  # of the augmented Lagrangian, for the constraints that are not linear
-_CLEARANCE = 1e-5  # that the search keeps from those, in changes of a natural size
+_ROUNDS, _STIFFNESS = (
+    8,
+    10.0,
+)  # of the augmented Lagrangian, for the constraints that are not linear
+_CLEARANCE = 1e-4  # that the search keeps from those, in changes of a natural size
 
 
 class Assessment(NamedTuple):
@@ -114,9 +117,10 @@ class Problem:
     def solve(self, point: np.ndarray, angle_share: float | None = None) -> Run:
         """One search. Its history holds the objective."""
         search = partial(self._search, angle_share=angle_share)
-        run = search(self.region, point, whole_hits=False)
+        penalty = _Penalty(np.zeros(self._n_margins), self._margin_units, _STIFFNESS)
+        run, penalty = search(self.region, point, penalty, whole_hits=False)
         if self.counts_hits:
-            wholes = [search(region, run.point, whole_hits=True) for region in self._rounded(run)]
+            wholes = [search(x, run.point, penalty, whole_hits=True)[0] for x in self._rounded(run)]
             last = min(wholes, key=lambda one: (one.outcome.startswith(BREAKS), one.history[-1]))
             outcome = last.outcome
             if run.outcome == "out of steps" and not outcome.startswith(BREAKS):
@@ -127,10 +131,16 @@ class Problem:
         return run._replace(point=np.clip(run.point, low, high))
 
     def _search(
-        self, region: Polytope, point: np.ndarray, *, angle_share: float | None, whole_hits: bool
-    ) -> Run:
+        self,
+        region: Polytope,
+        point: np.ndarray,
+        penalty: _Penalty,
+        *,
+        angle_share: float | None,
+        whole_hits: bool,
+    ) -> tuple[Run, _Penalty]:
         """Descend, and again with new multipliers until the margins hold."""
-        penalty, seen = _Penalty(np.zeros(self._n_margins), self._margin_units, 10.0), {}
+        penalty, seen = penalty._replace(stiffness=_STIFFNESS), {}
 
         def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient, found = self._run(point, angle_share, whole_hits, penalty)
@@ -141,16 +151,17 @@ class Problem:
         for _ in range(_ROUNDS):
             run = descend(loss, region, region.locate(point), self.spec.steps)
             if not np.isfinite(run.history[-1]):
-                return run
+                return run, penalty
             history += [seen[value][0] for value in run.history[bool(history) :]]
             point, held = run.point, seen[run.history[-1]][1][2]
             multipliers = np.maximum(penalty.pressure(_joined(held)), 0)
             change = np.abs(multipliers - penalty.multipliers).max(initial=0) / penalty.stiffness
             if change < _CLEARANCE:
                 break
-            penalty = penalty._replace(multipliers=multipliers, stiffness=3 * penalty.stiffness)
+            penalty = penalty._replace(multipliers=multipliers, stiffness=5 * penalty.stiffness)
         broken = [name for name, margin in held.items() if not (margin >= 0).all()]
-        return Run(point, np.array(history), BREAKS + ", ".join(broken) if broken else run.outcome)
+        outcome = BREAKS + ", ".join(broken) if broken else run.outcome
+        return Run(point, np.array(history), outcome), penalty
 
     def _rounded(self, run: Run) -> list[Polytope]:
         """The regions of a bulk with the nearest whole numbers of hits."""

@@ -57,7 +57,8 @@ class Spec:
         and the prices that define the cost. Under any other name, a JAX function like an objective
         of your own, whose values must not be negative.
     layers : sequence of int
-        The numbers of layers to try, or of a repeated unit with passive layers. By default that of `detector`.
+        The numbers of layers to try, or of a repeated unit with passive layers. By default
+        that of `detector`.
     starts, steps, seed : int
         How many searches, the most steps in each, and their random starts.
 

@@ -18,7 +18,8 @@ class Slabs(NamedTuple):
         material: an index into `materials_of(detector)`.
         depth, thickness: in cm along z, from the detector's face.
         matter: the thickness at the material's own density.
-        layer, next_hit: in a stack, the layer that it is or follows, and the number of active layers ahead of a vertex in this slab.
+        layer, next_hit: in a stack, the layer that it is or follows, and the number of active
+            layers ahead of a vertex in it.
     """
 
     material: np.ndarray

@@ -88,7 +88,7 @@ def follow(path: Path, strength: Array, ends: Frames, n: Array, *, paraxial: boo
         start = start._replace(covariance=narrow.smoothed().covariance)
     (slope, variance), at_end = _slope(series, start), pick(slopes, n - 1)
     if strength.dtype == jnp.float32:
-        # Rounding swamps the smoother's difference for a nearly straight track, whose ends are alike.
+        # Rounding swamps the smoother's result for a nearly straight track, whose ends are alike.
         variance = jnp.where(variance > _RESOLVED * slopes[1][1], variance, at_end[1])
     slope, variance = jax.tree.map(lambda *both: jnp.stack(both), (slope, variance), at_end)
     axes = zip(ends.tangent, ends.axes, strict=True)

@@ -98,7 +98,8 @@ def pair_candidates(energy: Any, z: Any, uniform: np.ndarray) -> Pair:
     # Either lepton could have been drawn first. That with the smaller D is the likelier.
     weight = law * d * span * (q2 + least) * (q2 + least + d) * other**2 / (d**2 + other**2)
     order = np.stack([swap < 0.5, swap >= 0.5]).astype(int) + np.zeros(each.shape, int)
-    return Pair(*(np.take_along_axis(x, order, 0) for x in (each, np.stack([a, -b]))), weight)
+    each, across = (np.take_along_axis(x, order, 0) for x in (each, np.stack([a, -b])))
+    return Pair(each, across, weight)
 
 
 @lru_cache(maxsize=128)

@@ -236,7 +236,7 @@ def _block(
     momentum: Array,
     heading: Array,
     depth: Array | None,
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, ...]:
     def one(stream: Array, p: Array, along: Array, start: Array | None) -> tuple[Array, ...]:
         random = partial(draw, stream, normals=NORMALS, uniforms=UNIFORMS)
         own = steps if start is None else behind(steps, start)

@@ -63,8 +63,8 @@ def resolution(  # type: ignore[misc]
     the result is exact, and can be differentiated in the momentum, the angle and the detector's
     leaves. With tails it comes from simulated tracks, and nothing may be traced.
 
-    For "photon" it is no bound, but a forecast of `fit --pairs`. That allows for tails and radiation
-    unless a model is named, and can be differentiated in the detector's leaves.
+    For "photon" it is no bound, but a forecast of `fit --pairs`. That allows for tails and
+    radiation unless a model is named, and can be differentiated in the detector's leaves.
 
     Parameters
     ----------

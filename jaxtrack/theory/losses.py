@@ -57,7 +57,7 @@ def losses_along(
     # Collisions leave an energy that is a power of the range left, and radiation a share of that.
     colliding = model.range_tables(materials, particle, False)
     radiating = model.range_tables(materials, particle, physics.radiation)
-    exponent = leverage / jax.jvp(colliding[0].log_range, (log_p,), (jnp.ones_like(log_p),))[1]
+    exponent = leverage / jax.grad(lambda x: colliding[0].log_range(x).sum())(log_p)
     needed = summed([1 / table.range(p) for table in colliding])
     reach = jax.lax.rsqrt(jnp.sqrt(1 + needed**4))
     radiated = reach * summed([table.radiative_rate(log_p) for table in radiating])

@@ -122,7 +122,7 @@ def _at_one_energy(
     unseen = ELECTRON_MASS**2 + SCATTERING_CONSTANT**2 * radiation_lengths(detector, converter) / 2
     stated = fit.stated + unseen * (found**-2 + total**-2)
     share = stated[::-1] / stated.sum(0)
-    errors = (share * opening).sum(1), (share**2 * fit.variance).sum(1)
+    errors = [(share * opening).sum(1), (share**2 * fit.variance).sum(1)]
 
     weight, total, blur, *errors = (
         x.reshape(*x.shape[:-2], -1) for x in (weight, total, blur, *errors)

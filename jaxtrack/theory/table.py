@@ -30,7 +30,8 @@ def resolution_table(
     views : {2, 1}
         1 measures x alone.
     **options
-        Those of `resolution`, with one `angle` and one `first_layer`. Photons may have several angles.
+        Those of `resolution`, with one `angle` and one `first_layer`. Photons may have several
+        angles.
 
     Returns
     -------

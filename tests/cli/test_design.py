@@ -36,7 +36,7 @@ def rows(path):
 @pytest.mark.slow
 def test_it_writes_detectors_that_meet_the_constraints_and_measures_the_gain(spec, tmp_path):
     folder = tmp_path / "new" / "result"
-    result = run(spec, "-o", folder, "--tradeoff", 2, "--tracks", 2000)
+    result = run(spec, "-o", folder, "--tradeoff", 2, "--tracks", 2000, "--check-model", "paper")
     assert result.exit_code == 0, result.output
     assert "Converged" in result.stdout and "predicted  measured" in result.stdout
     assert "+-" in (folder / "report.txt").read_text()

@@ -53,7 +53,7 @@ def test_the_gain_is_measured_as_predicted(name, many_tracks):
     for budget in design.spec.constraints.keys() & {"length", "material", "cost"}:
         least, most = design.spec.constraints[budget]
         assert least * (1 - 1e-12) <= design.best.spending[budget] <= most * (1 + 1e-12)
-    check = check_by_simulation(design)
+    check = check_by_simulation(design, model=design.spec.model)
     assert abs(check.measured["angle"] - check.predicted["angle"]) < 3 * check.error["angle"]
     expected = check.predicted["objective"]
     if name == "readout":
@@ -65,7 +65,7 @@ def test_the_gain_is_measured_as_predicted(name, many_tracks):
             for one in (design.start, design.best)
         )
         # This many tracks tell the corrected gain from that of the bare bounds, 6% lower.
-        check = check_by_simulation(design, tracks=40_000)
+        check = check_by_simulation(design, tracks=40_000, model=design.spec.model)
         expected *= start / best
     assert abs(check.measured["objective"] - expected) < 3 * check.error["objective"]
 

@@ -171,7 +171,7 @@ def test_vertices_in_passive_converters_are_predicted_as_simulated(many_tracks):
         starts=1,
     )
     design = optimise(spec)
-    check = check_by_simulation(design, tracks=4000)
+    check = check_by_simulation(design, tracks=4000, model="paper")
     for measured, layout in ((check.start, design.start), (check.best, design.best)):
         assert layout.performance.efficiency == pytest.approx(9 / 24)
         np.testing.assert_allclose(measured, layout.performance, rtol=0.06)

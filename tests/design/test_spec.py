@@ -28,7 +28,7 @@ GAS = {"detector": "gas", "free": {"pitch": [0.1, 1]}}
         ({"momentum": [10, 20], "momentum_weights": [1]}, "must hold 2"),
         ({"objective": {"angle": 0}}, "not only zeros"),
         ({"objective": "angel"}, "did you mean 'angle'"),
-        ({"model": "moliere"}, "no exact bound"),
+        ({"model": "molier"}, "did you mean 'moliere'"),
         ({"least_hits": 57}, "gives 56 hits"),
         ({"constraints": {"cost": 1e5}}, "add width"),
         ({"constraints": {"width": 10}}, "add cost"),
