@@ -85,6 +85,8 @@ def fit_at_best(
         return rank(score(p, low, high, p_true[:tuning]), wide=wide)
 
     best = best_setting(method, options, trial)
+    if sample.readout and method is with_spine:
+        best = min(best, best_setting(method, [with_spine.SECOND_START], trial), key=trial)
     note = ", ".join(f"{name}={value}" for name, value in best.items())
     if sample.stops:
         # There the best setting may be one that answers with the range, whatever the scattering.

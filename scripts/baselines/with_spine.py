@@ -19,6 +19,15 @@ SCANS: dict[str, tuple[Any, ...]] = {
     "segment_length": LENGTHS,
     "method": ("bin_pca", "step", "step_next"),
 }
+# Steps and delta rays give a second optimum, of short segments and a heavy tail. Scans that start
+# with long segments do not reach it.
+SECOND_START = {
+    "method": "bin_pca",
+    "segment_length": 14.0,
+    "res_a": 0.09,
+    "res_weight_ratio": 1.0,
+    "res_scale_ratio": 30.0,
+}
 
 
 def settings(setup: Setup, n_hits: int) -> list[dict[str, Any]]:
