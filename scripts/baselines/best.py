@@ -80,13 +80,14 @@ def fit_at_best(
         pitch = 2 * setup.pitch if sample.reco else setup.pitch
         return method.fit(some, replace(setup, sigma=sigma, pitch=pitch), **setting)
 
-    def trial(setting: Setting) -> tuple[float, float]:
-        p, low, high = run(tracks[:tuning], **setting).T
-        return rank(score(p, low, high, p_true[:tuning]), wide=wide)
+    def trial(setting: Setting, count: int = tuning) -> tuple[float, float]:
+        p, low, high = run(tracks[:count], **setting).T
+        return rank(score(p, low, high, p_true[:count]), wide=wide)
 
     best = best_setting(method, options, trial)
     if sample.readout and method is with_spine:
-        best = min(best, best_setting(method, [with_spine.SECOND_START], trial), key=trial)
+        other = best_setting(method, [with_spine.SECOND_START], trial)
+        best = min(best, other, key=lambda setting: trial(setting, len(tracks)))
     note = ", ".join(f"{name}={value}" for name, value in best.items())
     if sample.stops:
         # There the best setting may be one that answers with the range, whatever the scattering.
