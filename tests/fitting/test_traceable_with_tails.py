@@ -86,8 +86,12 @@ def test_in_a_bulk_it_equals_fit_and_has_its_summed_gradient():
 
     log_p, slope = jit(jax.vmap(jax.value_and_grad(log_momentum), (None, 0)))(1.0, hits)
     np.testing.assert_allclose(np.exp(log_p), fit.p, rtol=2e-3)
-    measured = np.isfinite(fit.p_high)
-    expected = central_difference(hits, ARGON)[measured].sum()
+    differences = central_difference(hits, ARGON)
+    # A step of 2% that moves p by 4% has crossed from one peak to another, which no gradient shows.
+    jumps = np.abs(differences) > 2
+    measured = np.isfinite(fit.p_high) & ~jumps
+    expected = differences[measured].sum()
+    assert (jumps & np.isfinite(fit.p_high)).sum() <= 2
     assert abs(expected) > 1 and slope[measured].sum() == pytest.approx(expected, rel=0.02)
 
 
