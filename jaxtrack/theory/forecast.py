@@ -157,7 +157,9 @@ def forecast(
         )
     softer = -jnp.log(typical) / 2  # in ln(beta p), for which Highland's kicks are the typical ones
 
-    losses = losses_along(detector, physics, p, whole, uniform[2:])
+    # In a stack the direction diffuses in a hemisphere. Its slowest mode is 4/3 exp(-4/3 variance).
+    turning = 4 / 3 * typical * strength * (ahead + along) * (not detector.is_bulk)
+    losses = losses_along(detector, physics, p, whole, turning, uniform[2:])
     log_information, fall = bounds.at(slice(1), losses.log_beta_p + softer)
     # A power of the fitted momentum is Gaussian: -2/3 where scattering rules, -2 where errors do.
     power, pull = (2 - jnp.clip(fall[0], -4, 0)) / 3, ndtri(uniform[1])
@@ -171,13 +173,11 @@ def forecast(
     stated = (followed + matter * SCATTERING_CONSTANT**2 * jnp.exp(-2 * assumed)).mean(0)
     followed += jnp.maximum(followed - from_hits, 0) * np.maximum(pull, 0) ** 2
 
-    required = ahead + least * along
-    needed = required / (ahead + along) * losses.needed
-    survival = 1 / (1 + needed**8)
-    if not detector.is_bulk:
-        # The direction diffuses in a hemisphere, whose slowest mode is 4/3 exp(-4/3 variance).
-        turn = 4 / 3 * typical * strength * required * jnp.exp(jnp.minimum(needed, 3))
-        survival *= jnp.exp(-(turn**2) / (turn + np.log(4 / 3)))
+    share = (ahead + least * along) / (ahead + along)
+    turning *= share * jnp.exp(jnp.minimum(share * losses.needed, 3))
+    survival = jnp.exp(-(turning**2) / (turning + np.log(4 / 3))) / (
+        1 + (share * losses.needed) ** 8
+    )
     return Forecast(momentum, followed + own * strength * (matter + ahead), stated, survival)
 
 

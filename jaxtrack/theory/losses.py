@@ -40,9 +40,12 @@ class Losses(NamedTuple):
 
 
 def losses_along(
-    detector: Detector, physics: Physics, p: Array, paths: Array, uniform: np.ndarray
+    detector: Detector, physics: Physics, p: Array, paths: Array, turning: Any, uniform: np.ndarray
 ) -> Losses:
-    """Over (materials, ...) paths in cm, from (2 * STRETCHES, ...) uniform numbers."""
+    """Over (materials, ...) paths in cm, from (2 * STRETCHES, ...) uniform numbers.
+
+    `turning` is the path over that in which the particle would turn back if it lost no energy.
+    """
     model, particle, materials = physics.model, physics.particle, materials_of(detector)
     if not model.energy_loss:
         return Losses(jnp.log(p) + 0 * paths[0])
@@ -59,7 +62,7 @@ def losses_along(
     radiating = model.range_tables(materials, particle, physics.radiation)
     exponent = leverage / jax.grad(lambda x: colliding[0].log_range(x).sum())(log_p)
     needed = summed([1 / table.range(p) for table in colliding])
-    reach = jax.lax.rsqrt(jnp.sqrt(1 + needed**4))
+    reach = jax.lax.rsqrt(jnp.sqrt(1 + (needed + turning) ** 4))
     radiated = reach * summed([table.radiative_rate(log_p) for table in radiating])
     middle = (np.arange(STRETCHES) + 0.5).reshape(-1, *[1] * needed.ndim) / STRETCHES
     left = 1 - middle * needed * reach
@@ -77,10 +80,13 @@ def losses_along(
     rank = -np.log(uniform[STRETCHES:]) * STRETCHES
     delta = xi * reach / (xi * reach / max_transfer(particle, p) + rank)
     kept = (1 - _LARGEST_LOSS * photon) * (1 - _LARGEST_LOSS * jnp.tanh(delta / slower))
-    unforeseen = (thickness * (photon - 1) - jnp.log(kept)) * left / leverage
+    unforeseen = thickness * (photon - 1) - jnp.log(kept)
     # The fit finds the mean of 1 / p^2, weighted by the information.
     after, sum_of_both = [1.0], 0.0
     for own, weight in zip(jnp.exp(2 * unforeseen), information, strict=True):
         after.append(after[-1] * own)
         sum_of_both += weight * (after[-1] + after[-2])
-    return Losses(*mean, -jnp.log(sum_of_both / 2 / information.sum(0)) / 2, needed)
+    # The collisions that it foresees are not at stake.
+    at_stake = (information * left).sum(0) / information.sum(0)
+    factor = jax.lax.rsqrt(sum_of_both / 2 / information.sum(0))
+    return Losses(*mean, jnp.log1p(at_stake * (factor - 1)) / leverage, needed)
