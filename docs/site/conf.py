@@ -11,8 +11,8 @@ ROOT = Path(__file__).parents[2]
 # The sidebar, as patterns of files. A page that none of them matches stops the build.
 CONTENTS = {
     "Tutorials": "docs/fitting.md notebooks/*.ipynb",
-    "Your detector": "docs/argon.md docs/strips.md docs/emulsion.md docs/alignment.md"
-    " docs/frameworks.md",
+    "Your detector": "docs/argon.md docs/strips.md docs/photons.md docs/emulsion.md"
+    " docs/alignment.md docs/frameworks.md",
     "Guides": "docs/validation.md docs/files.md docs/detectors.md docs/plots.md docs/simulation.md"
     " docs/clusters.md docs/theory.md docs/design.md docs/gradients.md",
     "Method": "docs/method.md docs/accuracy.md docs/performance.md docs/paper.md",
