@@ -61,7 +61,8 @@ def test_a_gas_follows_the_ideal_gas_law():
         (lambda: Material.from_composition("x", density=1, elements=[(12, 6, 1)]), "A in x"),
         (lambda: Material.from_composition("x", density=1, elements=[6, 12, 1]), "each element"),
         (lambda: get_particle("muom"), "muon"),
-        (lambda: get_particle(22), "Unknown particle"),
+        (lambda: get_particle(12), "Unknown particle"),
+        (lambda: get_particle(22), "photon leaves no track"),
     ],
 )
 def test_bad_names_and_numbers_are_explained(call, message):

@@ -144,6 +144,14 @@ def test_a_result_keeps_its_columns_and_meaning(release, name, tmp_path):
         assert np.all((old["p_low"] < new["p"]) & (new["p"] < old["p_high"]))
 
 
+def turned_by_its_angle(direction, axes):
+    """0.2.0 took the fitted angle from the reference curve for a slope."""
+    tangent = np.cross(axes[:, 0], axes[:, 1])
+    turn = direction / (direction * tangent).sum(1, keepdims=True) - tangent
+    angle = np.linalg.norm(turn, axis=1, keepdims=True)
+    return np.cos(angle) * tangent + np.sinc(angle / np.pi) * turn
+
+
 @pytest.mark.parametrize("release", ["0.2.0"])
 @pytest.mark.parametrize("model", interface.EXAMINED)
 @pytest.mark.slow
@@ -151,6 +159,8 @@ def test_the_states_and_pulls_of_each_hit_are_as_they_were(model):
     new = interface.examined_values(model)
     with np.load(f"results/examined_{model}.npz") as file:
         old = dict(file)
+    for name in ("filtered.direction", "smoothed.direction"):
+        old[name] = turned_by_its_angle(old[name], old["axes"])
     # What a change of 1e-3 in the momentum may bring, in cm, rad and standard deviations.
     tolerances = {"distance": 1e-3, "pulls": 5e-3}
     for name, values in old.items():

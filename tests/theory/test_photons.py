@@ -36,7 +36,7 @@ def test_the_forecast_is_what_simulating_and_fitting_give(name, tmp_path, many_t
     assert CliRunner().invoke(main, list(map(str, words))).exit_code == 0
     assert (tmp_path / "photons.png").stat().st_size > 10_000
     forecast = pd.read_csv(table, comment="#")
-    found = pd.DataFrame([measured(name, energy, 1500, least_hits=10) for energy in energies])
+    found = pd.DataFrame([measured(name, energy, 6000, least_hits=10) for energy in energies])
     assert_allclose(forecast.containment_68, found.radius, rtol=0.15)
     good = found.resolution < 0.55
     assert good.any()
