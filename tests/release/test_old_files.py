@@ -1,5 +1,6 @@
 """Files that a release wrote open whole, and today's files hold all that those did."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -124,6 +125,16 @@ def test_a_result_keeps_its_columns_and_meaning(release, name, tmp_path):
         exact += " n_hits"
     elif "p_min" in old:
         assert_diagnosed_alike(new, old)
+
+    if path.stem == "unbunched":  # Its hit errors are a third of the pitch, so the angle is large.
+        tracks, names = jt.read("long.parquet"), [f"direction_{axis}" for axis in "xyz"]
+        options = {"model": "gaussian", "bunching": False}
+        with warnings.catch_warnings(action="ignore", category=jt.InputWarning):
+            axes = [
+                jt.examine(tracks.take(k), "lar", **options).axes[0] for k in range(len(tracks))
+            ]
+        turned = turned_by_its_angle(np.transpose([old[name] for name in names]), np.array(axes))
+        old = {**old, **dict(zip(names, turned.T, strict=True))}
 
     rows = slice(None)
     if path.stem in ("direction", "particles", "combined"):
