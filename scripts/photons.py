@@ -19,21 +19,15 @@ def measured(detector, energy, photons, *, heading=(0, 0, 1), least_hits=3, seed
     options = {"tracks": photons, "direction": heading, "seed": seed}
     tracks = jt.simulate(detector, energy, particle="photon", **options)
     with warnings.catch_warnings(action="ignore", category=jt.InputWarning):
-        pairs, each = (jt.fit(tracks, detector, pairs=flag) for flag in (True, False))
+        pairs = jt.fit(tracks, detector, pairs=True)
     useful = (tracks.n_hits.reshape(-1, 2).min(1) >= least_hits) & ~np.isnan(pairs.energy)
-    faster = 2 * np.arange(photons) + tracks.p_true.reshape(-1, 2).argmax(1)
-
-    def radius(fit, rows):
-        direction = np.c_[fit.direction_x, fit.direction_y, fit.direction_z][rows]
-        chords = np.linalg.norm(direction - heading, axis=1)
-        return np.quantile(2 * np.arcsin(chords[useful] / 2), 0.68)
-
+    direction = np.c_[pairs.direction_x, pairs.direction_y, pairs.direction_z]
+    chords = np.linalg.norm(direction - heading, axis=1)[useful]
     ratio = np.minimum(pairs.energy / energy, 1e9)[useful]
     low, median, high = np.quantile(ratio, [0.158655, 0.5, 0.841345])
     return {
         "resolution": (high - low) / 2 / median if high < 1e9 else np.inf,
-        "radius": radius(pairs, slice(None)),
-        "radius_of_faster": radius(each, faster),
+        "radius": np.quantile(2 * np.arcsin(chords / 2), 0.68),
         "useful": useful.mean(),
     }
 
@@ -44,7 +38,7 @@ def main():
     parser.add_argument("--photons", type=int, default=4000, help="at each energy")
     options = parser.parse_args()
     jt.enable_cache()
-    print("Forecast, and measured: energy in %, radius in mrad; the faster track's own radius")
+    print("Forecast, and measured: energy in %, radius in mrad")
     for name in options.detectors:
         table = jt.theory.resolution_table(name, ENERGIES, particle="photon")
         for row, energy in enumerate(ENERGIES):
@@ -53,8 +47,7 @@ def main():
                 f"{name:8} {energy:5} MeV"
                 f" {100 * table['sigma_energy_over_energy'][row]:6.1f}"
                 f" {100 * found['resolution']:6.1f}"
-                f" {1e3 * table['containment_68'][row]:7.2f} {1e3 * found['radius']:7.2f}"
-                f" {1e3 * found['radius_of_faster']:7.2f}",
+                f" {1e3 * table['containment_68'][row]:7.2f} {1e3 * found['radius']:7.2f}",
                 flush=True,
             )
 
