@@ -23,10 +23,8 @@ from jaxtrack.runtime.xla import quick_compilation
 MOST_HITS = 100_000
 BREAKS = "breaks "  # begins the outcome of a search that could not meet a margin
 _SCATTER = 0.5  # of the random starts, in changes of a natural size
-_ROUNDS, _STIFFNESS = (
-    8,
-    10.0,
-)  # of the augmented Lagrangian, for the constraints that are not linear
+_ROUNDS = 8  # of the augmented Lagrangian, for the constraints that are not linear
+_STIFFNESS = 10.0  # of its penalty, in the first round
 _CLEARANCE = 1e-4  # that the search keeps from those, in changes of a natural size
 
 

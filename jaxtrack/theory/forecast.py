@@ -174,10 +174,9 @@ def forecast(
     followed += jnp.maximum(followed - from_hits, 0) * np.maximum(pull, 0) ** 2
 
     share = (ahead + least * along) / (ahead + along)
-    turning *= share * jnp.exp(jnp.minimum(share * losses.needed, 3))
-    survival = jnp.exp(-(turning**2) / (turning + np.log(4 / 3))) / (
-        1 + (share * losses.needed) ** 8
-    )
+    needed = share * losses.needed
+    turning *= share * jnp.exp(jnp.minimum(needed, 3))
+    survival = jnp.exp(-(turning**2) / (turning + np.log(4 / 3))) / (1 + needed**8)
     return Forecast(momentum, followed + own * strength * (matter + ahead), stated, survival)
 
 
